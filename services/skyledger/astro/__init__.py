@@ -1,0 +1,4 @@
+"""Time, frames, forces, propagators and measurement models.
+
+Internal: only the names in ``skyledger.__all__`` are public.
+"""

@@ -1,0 +1,78 @@
+"""How numerical kernels are compiled, cached and spread over cores. Internal."""
+
+import hashlib
+import os
+import sys
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core.dispatcher import Dispatcher
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+_Result = TypeVar("_Result")
+
+# NaN and infinity keep their meaning: they mark absent measurements and failed propagations.
+_FAST_MATH = {"contract", "arcp", "nsz"}
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile a function on first use, release the GIL while it runs, and cache it on disk."""
+    return _compile(function, inline="never")
+
+
+def inline_kernel(function: _Function) -> _Function:
+    """Like `kernel`, for a small function that must melt into a vectorised loop."""
+    return _compile(function, inline="always")
+
+
+def _compile(function: _Function, inline: str) -> _Function:
+    dispatcher = numba.njit(
+        cache=True,
+        nogil=True,
+        error_model="numpy",
+        fastmath=_FAST_MATH,
+        inline=inline,
+        no_cfunc_wrapper=True,
+    )(function)
+    if isinstance(dispatcher, Dispatcher):
+        # numba checks only a kernel's own file, and would keep stale copies of what it calls.
+        dispatcher._cache._cache_file._source_stamp = _source_digest(function.__module__)
+    return cast(_Function, dispatcher)
+
+
+@cache
+def _source_digest(module_name: str) -> str:
+    """Digest a module's source and that of every module whose kernels it imports by name."""
+    module = sys.modules[module_name]
+    called = {v.py_func.__module__ for v in vars(module).values() if isinstance(v, Dispatcher)}
+    digest = hashlib.sha256(Path(str(module.__file__)).read_bytes())
+    for name in sorted(called - {module_name}):
+        digest.update(_source_digest(name).encode())
+    return digest.hexdigest()
+
+
+@cache
+def thread_count() -> int:
+    """The cores that this process may use; ``SKYLEDGER_THREADS`` overrides it."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(1, int(os.environ.get("SKYLEDGER_THREADS") or cores or 1))
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(thread_count(), thread_name_prefix="kernel")
+
+
+def in_parallel(work: Callable[[int, int], _Result], count: int, chunk: int) -> list[_Result]:
+    """Call ``work(start, stop)`` over ``range(count)`` in chunks, on all cores, in order.
+
+    The chunks do not depend on the number of cores, so neither do the results.
+    """
+    starts = range(0, count, chunk)
+    stops = [min(start + chunk, count) for start in starts]
+    spread = _pool().map if len(starts) > 1 and thread_count() > 1 else map
+    return list(spread(work, starts, stops))

@@ -1,0 +1,4 @@
+"""Which catalogued object made a tracklet.
+
+Internal: only the names in ``skyledger.__all__`` are public.
+"""

@@ -1,0 +1,4 @@
+"""Which leftover tracklets make a new object.
+
+Internal: only the names in ``skyledger.__all__`` are public.
+"""

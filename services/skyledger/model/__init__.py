@@ -1,0 +1,4 @@
+"""The records that every layer shares.
+
+Internal: only the names in ``skyledger.__all__`` are public.
+"""

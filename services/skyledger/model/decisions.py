@@ -1,0 +1,80 @@
+"""What the catalogue concludes: associations and events."""
+
+from typing import Any, Literal
+
+from msgspec import Struct
+
+Outcome = Literal["correlated", "ambiguous", "linked", "uncorrelated", "amended", "rejected"]
+EventKind = Literal[
+    "new_object",
+    "merged",
+    "retired",
+    "manoeuvre",
+    "breakup",
+    "lost",
+    "reacquired",
+    "decayed",
+    "sensor_bias",
+    "claim_disputed",
+    "amendment",
+]
+
+
+class Candidate(Struct, frozen=True, kw_only=True):
+    """How one object that passed the pre-filter fared against a tracklet."""
+
+    object_id: str
+    distance_squared: float | None = None
+    """Mahalanobis; None if the object could not be predicted."""
+    degrees_of_freedom: int = 0
+    log_likelihood_ratio: float | None = None
+    """Against the hypothesis of an unknown object."""
+    probability: float = 0.0
+    """Marginal, over the joint assignments of all the tracklets that compete."""
+    rejected_at: str | None = None
+    """The gate that refused it, or None if it stayed in."""
+    offset_rad: tuple[float, float] | None = None
+    """The predicted direction less the measured one, along the two axes of the attributable."""
+    offset_covariance_rad2: tuple[float, float, float] | None = None
+    """Its covariance: first axis, cross term, second axis."""
+
+
+class Revision(Struct, frozen=True, kw_only=True):
+    """An earlier decision about a tracklet."""
+
+    revision: int
+    object_id: str | None
+    probability: float
+    outcome: Outcome
+    reason: str
+
+
+class Association(Struct, frozen=True, kw_only=True):
+    """The latest decision about a tracklet."""
+
+    tracklet_id: str
+    sensor_id: str
+    tt_s: float
+    object_id: str | None
+    probability: float
+    """That the decision is right: that `object_id` made it or, if None, that no known one did."""
+    outcome: Outcome
+    revision: int = 1
+    reason: str = ""
+    claimed_object_id: str | None = None
+    candidates: tuple[Candidate, ...] = ()
+    earlier: tuple[Revision, ...] = ()
+
+
+class Event(Struct, frozen=True, kw_only=True):
+    """Something that an analyst should know."""
+
+    event_id: str
+    """The same whenever the same event is sent again."""
+    kind: EventKind
+    tt_s: float
+    object_id: str | None
+    message: str
+    sensor_id: str | None = None
+    details: dict[str, Any] = {}
+    """Numbers, strings and lists of strings. Keys carry their units."""

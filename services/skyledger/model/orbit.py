@@ -1,0 +1,61 @@
+"""Orbits: as others give them, as we carry them, and as we publish them."""
+
+from typing import Literal
+
+from msgspec import Struct
+
+from skyledger.model.arrays import Floats
+
+DRAG, RADIATION = 6, 7
+"""Where a state of eight holds C_D·A/m and C_R·A/m, both in m²/kg."""
+
+
+class ElementSet(Struct, frozen=True, kw_only=True):
+    """SGP4 mean elements, in the units of an OMM."""
+
+    object_id: str
+    tt_s: float
+    mean_motion_rev_day: float
+    eccentricity: float
+    inclination_deg: float
+    node_deg: float
+    perigee_argument_deg: float
+    mean_anomaly_deg: float
+    bstar: float = 0.0
+    mean_motion_dot: float = 0.0
+    """As an element set prints it: half the derivative, in rev/day²."""
+    mean_motion_ddot: float = 0.0
+    name: str | None = None
+    designator: str | None = None
+
+
+class Estimate(Struct, frozen=True, kw_only=True, eq=False):
+    """A Gaussian in osculating equinoctial elements, which stays honest far along the track."""
+
+    tt_s: float
+    elements: Floats
+    """Shape (8,): n (rad/s), h, k, p, q, λ (rad) in GCRF, then drag and radiation coefficients."""
+    covariance: Floats
+    """Shape (8, 8)."""
+
+
+class Orbit(Struct, frozen=True, kw_only=True, eq=False):
+    """A Cartesian state with its covariance: read from a catalogue, or published."""
+
+    object_id: str
+    tt_s: float
+    state_gcrf: Floats
+    """Shape (6,), km and km/s."""
+    covariance_gcrf: Floats | None = None
+    """Shape (6, 6). Every published orbit has one."""
+    drag_m2_kg: float | None = None
+    radiation_m2_kg: float | None = None
+    name: str | None = None
+    designator: str | None = None
+    revision: int = 0
+    change: Literal["new", "updated"] = "new"
+    fit_rms: float | None = None
+    """Root mean square of the recent innovations, in sigmas: near 1 when all is well."""
+    tracklet_count: int = 0
+    tracklet_ids: tuple[str, ...] = ()
+    """The tracklets behind this revision."""

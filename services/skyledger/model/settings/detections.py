@@ -1,0 +1,7 @@
+"""Settings: detections."""
+
+from skyledger.model.settings.group import Group
+
+
+class DetectionSettings(Group):
+    """The ``[detections]`` table."""

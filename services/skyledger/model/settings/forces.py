@@ -1,0 +1,7 @@
+"""Settings: forces."""
+
+from skyledger.model.settings.group import Group
+
+
+class ForceSettings(Group):
+    """The ``[forces]`` table."""

@@ -1,0 +1,7 @@
+"""Settings: linking."""
+
+from skyledger.model.settings.group import Group
+
+
+class LinkingSettings(Group):
+    """The ``[linking]`` table."""

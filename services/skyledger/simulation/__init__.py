@@ -1,0 +1,4 @@
+"""Surveys with known answers.
+
+Internal: only the names in ``skyledger.__all__`` are public.
+"""

@@ -1,0 +1,4 @@
+"""The Redis store and its atomic commit.
+
+Internal: only the names in ``skyledger.__all__`` are public.
+"""

@@ -1,0 +1,4 @@
+"""Kafka and Avro.
+
+Internal: only the names in ``skyledger.__all__`` are public.
+"""
