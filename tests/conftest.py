@@ -1,0 +1,12 @@
+from pathlib import Path
+
+import pytest
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """Outside data that sits beside the checkout and may not be committed."""
+    folder = Path(__file__).resolve().parents[2] / "shared"
+    if not (folder / "scenarios").is_dir():
+        pytest.skip("the outside data in ../shared is absent")
+    return folder
