@@ -10,3 +10,12 @@ def shared():
     if not (folder / "scenarios").is_dir():
         pytest.skip("the outside data in ../shared is absent")
     return folder
+
+
+@pytest.fixture
+def store():
+    """An empty store on an embedded server."""
+    from skyledger.store.embedded import embedded_store
+
+    with embedded_store(None) as opened:
+        yield opened

@@ -1,0 +1,35 @@
+"""Messages that are committed and not yet delivered, oldest first."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from msgspec import Struct
+
+from skyledger.model.messages import TOPICS
+from skyledger.store.codec import decode
+from skyledger.store.store import Store
+
+
+class Outgoing(Struct, frozen=True, array_like=True):
+    topic: str
+    key: str
+    content: bytes | None
+
+    def message(self) -> Any:
+        """The record, or None for a tombstone."""
+        return None if self.content is None else decode(TOPICS[self.topic].message, self.content)
+
+
+def outbox_key(store: Store) -> str:
+    return store.prefix + "outbox"
+
+
+def undelivered(store: Store, limit: int = 100) -> list[tuple[bytes, list[Outgoing]]]:
+    """The messages of the oldest commits, each commit with the receipt for `mark_delivered`."""
+    entries = store.client.xrange(outbox_key(store), count=limit)
+    return [(receipt, decode(list[Outgoing], fields[b"messages"])) for receipt, fields in entries]
+
+
+def mark_delivered(store: Store, receipts: Sequence[bytes]) -> None:
+    if receipts:
+        store.client.xdel(outbox_key(store), *receipts)

@@ -1,0 +1,68 @@
+"""The layout of the store: tables of records, and indexes that order their keys."""
+
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+from skyledger.model.attributable import Attributable
+from skyledger.model.catalogue import Calibration, Entry, History, Step, Update
+from skyledger.model.decisions import Association, Event
+from skyledger.model.orbit import Orbit
+from skyledger.model.sensor import Sensor
+from skyledger.model.tracklet import Rejection, Tracklet
+
+FORMAT_VERSION = 1
+
+_Record = TypeVar("_Record")
+
+
+@dataclass(frozen=True)
+class Table(Generic[_Record]):
+    """A Redis hash of records. Changes to a mirrored one are also logged, for `Mirror`."""
+
+    name: str
+    record: type[_Record]
+    mirrored: bool = False
+
+
+@dataclass(frozen=True)
+class Index:
+    """A Redis sorted set: keys in order of a number, as a rule observation time."""
+
+    name: str
+
+
+# By sensor.
+SENSOR = Table("sensors", Sensor, mirrored=True)
+CALIBRATION = Table("calibrations", Calibration, mirrored=True)
+
+# By object.
+ENTRY = Table("entries", Entry, mirrored=True)
+HISTORY = Table("histories", History)
+ORBIT = Table("orbits", Orbit)
+SUCCESSOR = Table("successors", str)
+"""What an object that left the catalogue was merged into; empty if it was retired."""
+
+# By tracklet.
+TRACKLET = Table("tracklets", Tracklet)
+ATTRIBUTABLE = Table("attributables", Attributable)
+ASSOCIATION = Table("associations", Association)
+STEP = Table("steps", Step)
+LEFTOVER = Table("leftovers", Attributable, mirrored=True)
+"""Tracklets that no object explains, for as long as they may still be linked."""
+UNSETTLED = Table("unsettled", Association, mirrored=True)
+"""Ambiguous decisions, which later tracklets may yet overturn."""
+
+# By promotion. A row goes when its work is done, so a repeated message does nothing.
+UPDATE = Table("updates", Update)
+
+EVENT = Table("events", Event)
+REJECTION = Table("rejections", Rejection)
+NUMBER = Table("numbers", float)
+"""Single numbers, such as the observation clock."""
+
+TRACKLETS_BY_TIME = Index("tracklets")
+EVENTS_BY_TIME = Index("events")
+REJECTIONS_BY_TIME = Index("rejections")
+AWAITING_ASSOCIATION = Index("awaiting-association")
+AWAITING_LINKING = Index("awaiting-linking")
+AWAITING_PROMOTION = Index("awaiting-promotion")

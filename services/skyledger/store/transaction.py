@@ -1,0 +1,134 @@
+"""The atomic commit: changes, outgoing messages and done-marks are written together or not at all."""
+
+import os
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from itertools import chain
+from typing import Any, TypeVar
+
+from skyledger.model.messages import ASSOCIATIONS, DEAD_LETTERS, EVENTS, ORBITS, Topic
+from skyledger.store.codec import encode
+from skyledger.store.outbox import Outgoing, outbox_key
+from skyledger.store.store import STAMP_BYTES, Store, decode_row
+from skyledger.store.tables import Index, Table
+
+_Record = TypeVar("_Record")
+_Result = TypeVar("_Result")
+
+_FOR_SUBSCRIBERS = {ASSOCIATIONS.name, DEAD_LETTERS.name, EVENTS.name, ORBITS.name}
+_CHANGES_KEPT = 5000  # commits; a mirror that is further behind loads its table afresh
+_ARGUMENTS_PER_CALL = 2000  # Lua can unpack about 8,000
+
+
+class Conflict(Exception):
+    """A row that the transaction read has changed since. Nothing was written: do the work again."""
+
+
+class Transaction:
+    """Buffers writes, and commits them provided that every row it read still stands.
+
+    Reads see the transaction's own writes. Reads through `store` or a mirror are not guarded.
+    """
+
+    def __init__(self, store: Store) -> None:
+        self.store = store
+        self._stamps: defaultdict[Table[Any], dict[str, bytes]] = defaultdict(dict)
+        self._read: defaultdict[Table[Any], dict[str, Any]] = defaultdict(dict)
+        self._written: defaultdict[Table[Any], dict[str, Any]] = defaultdict(dict)
+        self._indexed: defaultdict[Index, dict[str, float | None]] = defaultdict(dict)
+        self._counts: Counter[str] = Counter()
+        self._outgoing: list[Outgoing] = []
+
+    def get(self, table: Table[_Record], key: str) -> _Record | None:
+        for known in (self._written[table], self._read[table]):
+            if key in known:
+                record: _Record | None = known[key]
+                return record
+        return self.get_many(table, [key]).get(key)
+
+    def get_many(self, table: Table[_Record], keys: Iterable[str]) -> dict[str, _Record]:
+        """The records that exist, in the order asked for. One round trip at most."""
+        keys = list(dict.fromkeys(keys))
+        read, written, stamps = self._read[table], self._written[table], self._stamps[table]
+        missing = [key for key in keys if key not in read and key not in written]
+        for key, row in zip(missing, self.store.rows(table, missing), strict=True):
+            stamps[key] = row[:STAMP_BYTES] if row else b""
+            read[key] = decode_row(table, row) if row else None
+        found = ((key, written[key] if key in written else read[key]) for key in keys)
+        return {key: record for key, record in found if record is not None}
+
+    def put(self, table: Table[_Record], key: str, record: _Record) -> None:
+        self._written[table][key] = record
+
+    def delete(self, table: Table[Any], key: str) -> None:
+        self._written[table][key] = None
+
+    def index(self, index: Index, key: str, number: float) -> None:
+        self._indexed[index][key] = float(number)
+
+    def unindex(self, index: Index, key: str) -> None:
+        self._indexed[index][key] = None
+
+    def count(self, name: str, amount: int = 1) -> None:
+        """Add to a total. Names are few and fixed, since they become metrics."""
+        self._counts[name] += amount
+
+    def emit(self, topic: Topic[_Record], key: str, message: _Record | None) -> None:
+        """Queue a message in the outbox; None is a tombstone."""
+        if self.store.publish or topic.name not in _FOR_SUBSCRIBERS:
+            content = None if message is None else encode(message)
+            self._outgoing.append(Outgoing(topic.name, key, content))
+
+    def commit(self) -> None:
+        stamp = os.urandom(STAMP_BYTES)
+        writes = list(self._writes(stamp))
+        if not writes:
+            return
+        arguments: list[Any] = [self.store.prefix, stamp]
+        for verb, *rest in chain(self._guards(), writes):
+            arguments += [verb, len(rest), *rest]
+        if not self.store.commit_script(args=arguments):
+            raise Conflict
+
+    def _guards(self) -> Iterator[list[Any]]:
+        for table, stamps in self._stamps.items():
+            yield ["GUARD", self.store.key(table), *chain.from_iterable(stamps.items())]
+
+    def _writes(self, stamp: bytes) -> Iterator[list[Any]]:
+        store = self.store
+        for table, records in self._written.items():
+            rows = [(k, stamp + encode(r)) for k, r in records.items() if r is not None]
+            yield from _calls("HSET", store.key(table), chain.from_iterable(rows))
+            yield from _calls(
+                "HDEL", store.key(table), (k for k, r in records.items() if r is None)
+            )
+            if table.mirrored and records:
+                yield ["LOG", store.log_key(table), encode(list(records)), _CHANGES_KEPT]
+        for index, numbers in self._indexed.items():
+            members = [(number, key) for key, number in numbers.items() if number is not None]
+            yield from _calls("ZADD", store.key(index), chain.from_iterable(members))
+            yield from _calls(
+                "ZREM", store.key(index), (k for k, n in numbers.items() if n is None)
+            )
+        for name, amount in self._counts.items():
+            yield ["HINCRBY", store.prefix + "counters", name, int(amount)]
+        if self._outgoing:
+            yield ["XADD", outbox_key(store), "*", "messages", encode(self._outgoing)]
+
+
+def _calls(verb: str, key: str, arguments: Iterable[Any]) -> Iterator[list[Any]]:
+    listed = list(arguments)
+    for start in range(0, len(listed), _ARGUMENTS_PER_CALL):
+        yield [verb, key, *listed[start : start + _ARGUMENTS_PER_CALL]]
+
+
+def transact(store: Store, work: Callable[[Transaction], _Result]) -> _Result:
+    """Do `work` and commit it, as many times as it takes to get through without a conflict."""
+    while True:
+        transaction = Transaction(store)
+        result = work(transaction)
+        try:
+            transaction.commit()
+        except Conflict:
+            continue
+        return result
