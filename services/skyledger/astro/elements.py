@@ -1,0 +1,223 @@
+"""Osculating equinoctial elements (n, h, k, p, q, λ) in GCRF, and their partial derivatives.
+
+h = e sin ϖ, k = e cos ϖ, p = tan(i/2) sin Ω, q = tan(i/2) cos Ω, and λ is the mean longitude.
+They are regular for every bound orbit but one inclined by exactly 180°. The formulae are those of
+Broucke and Cefola (1972). The kernels touch only the first six entries, rows and columns.
+"""
+
+import math
+
+import numpy as np
+
+from skyledger.astro.constants import MU_KM3_S2
+from skyledger.astro.vectors import Vector, cross, dot, norm, plus, put, scaled, unit, vector_at
+from skyledger.compiled import kernel
+from skyledger.model.arrays import Floats
+
+_Axes = tuple[Vector, Vector, Vector]
+
+
+def cartesian_from_equinoctial(elements: Floats) -> Floats:
+    """States from elements, shape (N, 8) or (N, 6); further columns pass through."""
+    out = np.array(elements, dtype=np.float64, order="C")
+    _convert(out.reshape(-1, out.shape[-1]), True)
+    return out
+
+
+def equinoctial_from_cartesian(states: Floats) -> Floats:
+    """The inverse, with λ in [-π, π]; NaN for an unbound state."""
+    out = np.array(states, dtype=np.float64, order="C")
+    _convert(out.reshape(-1, out.shape[-1]), False)
+    return out
+
+
+def cartesian_jacobian(elements: Floats) -> Floats:
+    """∂state/∂elements, shape (N, 8, 8)."""
+    return _jacobians(elements, to_cartesian=True)
+
+
+def equinoctial_jacobian(elements: Floats) -> Floats:
+    """∂elements/∂state at these elements, shape (N, 8, 8)."""
+    return _jacobians(elements, to_cartesian=False)
+
+
+def _jacobians(elements: Floats, to_cartesian: bool) -> Floats:
+    width = elements.shape[-1]
+    rows = np.array(elements, dtype=np.float64, order="C").reshape(-1, width)
+    out = np.zeros((len(rows), width, width))
+    _write_jacobians(rows, to_cartesian, out)
+    return out.reshape(*elements.shape, width)
+
+
+@kernel
+def _axes(p: float, q: float) -> _Axes:
+    """The equinoctial frame: f and g in the orbit's plane, w along its pole."""
+    scale = 1.0 / (1.0 + p * p + q * q)
+    return (
+        scaled(scale, (1.0 - p * p + q * q, 2.0 * p * q, -2.0 * p)),
+        scaled(scale, (2.0 * p * q, 1.0 + p * p - q * q, 2.0 * q)),
+        scaled(scale, (2.0 * p, -2.0 * q, 1.0 - p * p - q * q)),
+    )
+
+
+@kernel
+def _in_gcrf(axes: _Axes, a: Vector) -> Vector:
+    return plus(plus(scaled(a[0], axes[0]), a[1], axes[1]), a[2], axes[2])
+
+
+@kernel
+def _eccentric_longitude(h: float, k: float, mean_longitude: float) -> tuple[float, float]:
+    """The sine and cosine of F in Kepler's equation λ = F + h cos F - k sin F, by Halley's rule."""
+    sine, cosine = math.sin(mean_longitude), math.cos(mean_longitude)
+    lead = 0.0  # F - λ
+    if h * h + k * k > 0.25:
+        # Danby's start, from which the iteration converges at any eccentricity.
+        lead = math.copysign(0.85 * math.hypot(h, k), k * sine - h * cosine)
+        sine, cosine = math.sin(mean_longitude + lead), math.cos(mean_longitude + lead)
+    for _ in range(30):
+        e_sine, slope = k * sine - h * cosine, 1.0 - k * cosine - h * sine
+        miss = lead - e_sine
+        step = -miss / max(slope - 0.5 * miss * e_sine / slope, 0.5 * slope)
+        if not abs(step) > 1e-6:
+            shrink = 1.0 - 0.5 * step * step
+            return sine * shrink + step * cosine, cosine * shrink - step * sine
+        lead += step
+        sine, cosine = math.sin(mean_longitude + lead), math.cos(mean_longitude + lead)
+    return sine, cosine
+
+
+@kernel
+def _in_plane(elements: Floats) -> tuple[float, float, float, float, float, float]:
+    """The semi-major axis, √(1 - e²), and position and velocity along f and g."""
+    n, h, k = elements[0], elements[1], elements[2]
+    a = (MU_KM3_S2 / (n * n)) ** (1.0 / 3.0) if n > 0.0 else math.nan
+    root = math.sqrt(1.0 - h * h - k * k)
+    b = 1.0 / (1.0 + root)
+    sine, cosine = _eccentric_longitude(h, k, elements[5])
+    speed = n * a / (1.0 - k * cosine - h * sine)
+    hh, hk, kk = 1.0 - h * h * b, h * k * b, 1.0 - k * k * b
+    x, y = a * (hh * cosine + hk * sine - k), a * (kk * sine + hk * cosine - h)
+    return a, root, x, y, speed * (hk * cosine - hh * sine), speed * (kk * cosine - hk * sine)
+
+
+@kernel
+def write_cartesian(elements: Floats, out: Floats) -> None:
+    """Position and velocity; NaN unless the elements are those of an ellipse."""
+    _, _, x, y, vx, vy = _in_plane(elements)
+    axes = _axes(elements[3], elements[4])
+    put(out, _in_gcrf(axes, (x, y, 0.0)))
+    put(out[3:], _in_gcrf(axes, (vx, vy, 0.0)))
+
+
+@kernel
+def write_equinoctial(state: Floats, out: Floats) -> None:
+    """Elements, with λ in [-π, π]; NaN if the state is unbound."""
+    position, velocity = vector_at(state), vector_at(state[3:])
+    radius = norm(position)
+    a = 1.0 / (2.0 / radius - dot(velocity, velocity) / MU_KM3_S2)
+    momentum = cross(position, velocity)
+    pole = unit(momentum) if 0.0 < a < math.inf else (math.nan, math.nan, math.nan)
+    p, q = pole[0] / (1.0 + pole[2]), -pole[1] / (1.0 + pole[2])
+    f, g, _ = _axes(p, q)
+    towards_perigee = plus(scaled(-1 / radius, position), 1 / MU_KM3_S2, cross(velocity, momentum))
+    h, k = dot(towards_perigee, g), dot(towards_perigee, f)
+    x, y = dot(position, f), dot(position, g)
+    root = math.sqrt(1.0 - h * h - k * k)
+    b = 1.0 / (1.0 + root)
+    sine = h + ((1.0 - h * h * b) * y - h * k * b * x) / (a * root)
+    cosine = k + ((1.0 - k * k * b) * x - h * k * b * y) / (a * root)
+    longitude = math.atan2(sine, cosine) + h * cosine - k * sine
+    if abs(longitude) > math.pi:
+        longitude -= math.copysign(2.0 * math.pi, longitude)
+    put(out, (math.sqrt(MU_KM3_S2 / a) / a, h, k))
+    put(out[3:], (p, q, longitude))
+
+
+@kernel
+def write_cartesian_jacobian(elements: Floats, out: Floats) -> None:
+    """∂state/∂elements. But for n, a velocity's partial is the rate of the position's."""
+    n, h, k, p, q = elements[0], elements[1], elements[2], elements[3], elements[4]
+    a, root, x, y, vx, vy = _in_plane(elements)
+    pull = -MU_KM3_S2 / math.hypot(x, y) ** 3
+    ax, ay = pull * x, pull * y
+    hb, kb = h / (n * (1.0 + root)), k / (n * (1.0 + root))
+    c, tilt, shrink = 1.0 / (n * a * root), 2.0 / (1.0 + p * p + q * q), -2.0 / (3.0 * n)
+    of_position = (
+        (shrink * x, shrink * y, 0.0),
+        (c * y * vy - kb * vx, -c * x * vy - kb * vy - a, 0.0),
+        (c * y * vx + hb * vx - a, -c * x * vx + hb * vy, 0.0),
+        (tilt * q * y, -tilt * q * x, -tilt * x),
+        (-tilt * p * y, tilt * p * x, tilt * y),
+        (vx / n, vy / n, 0.0),
+    )
+    of_velocity = (
+        (-0.5 * shrink * vx, -0.5 * shrink * vy, 0.0),
+        (c * (vy * vy + y * ay) - kb * ax, -c * (vx * vy + x * ay) - kb * ay, 0.0),
+        (c * (vx * vy + y * ax) + hb * ax, -c * (vx * vx + x * ax) + hb * ay, 0.0),
+        (tilt * q * vy, -tilt * q * vx, -tilt * vx),
+        (-tilt * p * vy, tilt * p * vx, tilt * vy),
+        (ax / n, ay / n, 0.0),
+    )
+    axes = _axes(p, q)
+    for j in range(6):
+        out[0, j], out[1, j], out[2, j] = _in_gcrf(axes, of_position[j])
+        out[3, j], out[4, j], out[5, j] = _in_gcrf(axes, of_velocity[j])
+
+
+@kernel
+def write_equinoctial_jacobian(elements: Floats, out: Floats) -> None:
+    """∂elements/∂state. For a constant of the motion, ∂/∂r is minus the rate of ∂/∂v."""
+    n, h, k, p, q = elements[0], elements[1], elements[2], elements[3], elements[4]
+    a, root, x, y, vx, vy = _in_plane(elements)
+    pull = -MU_KM3_S2 / math.hypot(x, y) ** 3
+    ax, ay = pull * x, pull * y
+    per_mu, per_action, b = 1.0 / MU_KM3_S2, 1.0 / (n * a * a), 1.0 / (1.0 + root)
+    tilt = 0.5 * (1.0 + p * p + q * q) * per_action / root
+    swing, swing_rate = (q * y - p * x) * per_action / root, (q * vy - p * vx) * per_action / root
+
+    h_v = (per_mu * (2.0 * vx * y - x * vy), -per_mu * x * vx, k * swing)
+    k_v = (-per_mu * y * vy, per_mu * (2.0 * x * vy - vx * y), -h * swing)
+    h_r = (-per_mu * (vx * vy + x * ay), per_mu * (vx * vx + x * ax), -k * swing_rate)
+    k_r = (per_mu * (vy * vy + y * ay), -per_mu * (vx * vy + x * ay), h * swing_rate)
+    longitude_v = (-2.0 * per_action * x, -2.0 * per_action * y, root * swing)
+    longitude_r = (-per_action * vx, -per_action * vy, -root * swing_rate)
+    by_position = (
+        (3.0 * per_action * ax, 3.0 * per_action * ay, 0.0),
+        h_r,
+        k_r,
+        (0.0, 0.0, -tilt * vy),
+        (0.0, 0.0, -tilt * vx),
+        plus(plus(longitude_r, k * b, h_r), -h * b, k_r),
+    )
+    by_velocity = (
+        (-3.0 * per_action * vx, -3.0 * per_action * vy, 0.0),
+        h_v,
+        k_v,
+        (0.0, 0.0, tilt * y),
+        (0.0, 0.0, tilt * x),
+        plus(plus(longitude_v, k * b, h_v), -h * b, k_v),
+    )
+    axes = _axes(p, q)
+    for i in range(6):
+        out[i, 0], out[i, 1], out[i, 2] = _in_gcrf(axes, by_position[i])
+        out[i, 3], out[i, 4], out[i, 5] = _in_gcrf(axes, by_velocity[i])
+
+
+@kernel
+def _convert(rows: Floats, to_cartesian: bool) -> None:
+    for i in range(len(rows)):
+        if to_cartesian:
+            write_cartesian(rows[i], rows[i])
+        else:
+            write_equinoctial(rows[i], rows[i])
+
+
+@kernel
+def _write_jacobians(elements: Floats, to_cartesian: bool, out: Floats) -> None:
+    for i in range(len(elements)):
+        if to_cartesian:
+            write_cartesian_jacobian(elements[i], out[i])
+        else:
+            write_equinoctial_jacobian(elements[i], out[i])
+        for j in range(6, elements.shape[1]):
+            out[i, j, j] = 1.0

@@ -1,0 +1,107 @@
+"""Rotations into GCRF from ITRF, TEME and a sensor's horizon, and the motion of its site."""
+
+import math
+from functools import lru_cache
+
+import erfa
+import numpy as np
+from numpy.typing import ArrayLike
+
+from skyledger.astro.almanac import (
+    GCRF_FROM_CIRS,
+    ROTATION_LEAD_RAD,
+    TEME_ANGLE_RAD,
+    TIRS_FROM_ITRF,
+    WIDTH,
+    almanac_for,
+    as_times,
+    rotation_angle_rad,
+    write_almanac,
+)
+from skyledger.astro.constants import EARTH_ROTATION_RAD_S
+from skyledger.astro.time import earth_orientation
+from skyledger.astro.vectors import Vector, cross, put, rotated, scaled, turned, vector_at
+from skyledger.compiled import kernel
+from skyledger.model.arrays import Floats
+from skyledger.model.sensor import Sensor
+
+_AXES = np.eye(3)
+
+
+def gcrf_from_itrf(tt_s: ArrayLike) -> Floats:
+    """Matrices of shape (N, 3, 3) that take a position from ITRF to GCRF."""
+    return _in_gcrf(_AXES, tt_s, from_teme=False).transpose(0, 2, 1).copy()
+
+
+def gcrf_from_teme(tt_s: ArrayLike) -> Floats:
+    """The same from SGP4's frame, which turns so slowly that they serve for velocities too."""
+    return _in_gcrf(_AXES, tt_s, from_teme=True).transpose(0, 2, 1).copy()
+
+
+def site_gcrf(sensor: Sensor, tt_s: ArrayLike) -> Floats:
+    """The sensor's position (km) and velocity (km/s), shape (N, 6)."""
+    times = as_times(tt_s)
+    position_km, _ = _site_itrf(sensor.latitude_deg, sensor.longitude_deg, sensor.height_m)
+    out = np.empty((len(times), 6))
+    _write_sites(almanac_for(times), times, position_km, out)
+    return out
+
+
+def horizon_axes_gcrf(sensor: Sensor, tt_s: ArrayLike) -> Floats:
+    """Shape (N, 3, 3): the rows point east, north and up, along the geodetic vertical."""
+    _, axes = _site_itrf(sensor.latitude_deg, sensor.longitude_deg, sensor.height_m)
+    return _in_gcrf(axes, tt_s, from_teme=False)
+
+
+def table_coverage_tt_s() -> tuple[float, float]:
+    """The first and last times for which the Earth's orientation is measured or predicted."""
+    tt_s = earth_orientation()[0]
+    return float(tt_s[0]), float(tt_s[-1])
+
+
+@lru_cache(maxsize=4096)
+def _site_itrf(latitude_deg: float, longitude_deg: float, height_m: float) -> tuple[Floats, Floats]:
+    latitude, longitude = math.radians(latitude_deg), math.radians(longitude_deg)
+    east = np.array([-math.sin(longitude), math.cos(longitude), 0.0])
+    up = erfa.s2c(longitude, latitude)
+    position_km = erfa.gd2gc(erfa.WGS84, longitude, latitude, height_m) / 1000.0
+    return position_km, np.array([east, np.cross(up, east), up])
+
+
+def _in_gcrf(axes: Floats, tt_s: ArrayLike, from_teme: bool) -> Floats:
+    times = as_times(tt_s)
+    out = np.empty((len(times), 3, 3))
+    _write_axes(almanac_for(times), times, axes, from_teme, out)
+    return out
+
+
+@kernel
+def _from_itrf(almanac: Floats, tt_s: float, vector: Vector) -> Vector:
+    angle_rad = rotation_angle_rad(tt_s, almanac[ROTATION_LEAD_RAD])
+    in_cirs = turned(rotated(almanac[TIRS_FROM_ITRF:], vector), angle_rad)
+    return rotated(almanac[GCRF_FROM_CIRS:], in_cirs)
+
+
+@kernel
+def _write_axes(table: Floats, tt_s: Floats, axes: Floats, from_teme: bool, out: Floats) -> None:
+    almanac = np.empty(WIDTH)
+    for i in range(len(tt_s)):
+        write_almanac(table, tt_s[i], np.int64(0), almanac)
+        for row in range(3):
+            axis = vector_at(axes[row])
+            if from_teme:
+                axis = rotated(almanac[GCRF_FROM_CIRS:], turned(axis, almanac[TEME_ANGLE_RAD]))
+            else:
+                axis = _from_itrf(almanac, tt_s[i], axis)
+            put(out[i, row], axis)
+
+
+@kernel
+def _write_sites(table: Floats, tt_s: Floats, site_itrf_km: Floats, out: Floats) -> None:
+    almanac = np.empty(WIDTH)
+    for i in range(len(tt_s)):
+        write_almanac(table, tt_s[i], np.int64(0), almanac)
+        position = _from_itrf(almanac, tt_s[i], vector_at(site_itrf_km))
+        pole = rotated(almanac[GCRF_FROM_CIRS:], (0.0, 0.0, 1.0))
+        put(out[i], position)
+        put(out[i, 3:], scaled(EARTH_ROTATION_RAD_S, cross(pole, position)))
