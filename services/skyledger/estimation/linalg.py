@@ -1,0 +1,91 @@
+"""Square-root linear algebra for small matrices, as plain loops."""
+
+import math
+
+from skyledger.compiled import kernel
+from skyledger.model.arrays import Floats
+
+_SMALLEST_PIVOT = 1e-14  # of the diagonal entry; below this only rounding is left
+
+
+@kernel
+def cholesky(matrix: Floats, lower: Floats) -> int:
+    """Write L with L Lᵀ = matrix. Return how many pivots had to be raised to stay positive."""
+    repairs = 0
+    for i in range(len(matrix)):
+        for j in range(i + 1):
+            rest = matrix[i, j]
+            for k in range(j):
+                rest -= lower[i, k] * lower[j, k]
+            if j < i:
+                lower[i, j], lower[j, i] = rest / lower[j, j], 0.0
+            else:
+                floor = _SMALLEST_PIVOT * abs(matrix[i, i]) + 1e-300
+                repairs += rest < floor
+                lower[i, i] = math.sqrt(floor if rest < floor else rest)
+    return repairs
+
+
+@kernel
+def fold_row(triangle: Floats, row: Floats) -> float:
+    """Rotate one equation into the square-root information array [R | z], shape (n, n + 1).
+
+    `row` holds n partials and a residual, and is overwritten. Returns what the equation adds to
+    the least sum of squares.
+    """
+    n = len(triangle)
+    for i in range(n):
+        if row[i] != 0.0:
+            length = math.sqrt(triangle[i, i] ** 2 + row[i] ** 2)
+            cos, sin = triangle[i, i] / length, row[i] / length
+            for j in range(i, n + 1):
+                triangle[i, j], row[j] = (
+                    cos * triangle[i, j] + sin * row[j],
+                    cos * row[j] - sin * triangle[i, j],
+                )
+    return float(row[n] ** 2)
+
+
+@kernel
+def back_substitute(triangle: Floats, solution: Floats) -> None:
+    """Solve R x = z for the array [R | z]."""
+    n = len(triangle)
+    for i in range(n - 1, -1, -1):
+        rest = triangle[i, n]
+        for j in range(i + 1, n):
+            rest -= triangle[i, j] * solution[j]
+        solution[i] = rest / triangle[i, i]
+
+
+@kernel
+def start_from_unit_prior(triangle: Floats) -> None:
+    """Set [R | z] to [I | 0]."""
+    for i in range(triangle.shape[0]):
+        for j in range(triangle.shape[1]):
+            triangle[i, j] = 1.0 if i == j else 0.0
+
+
+@kernel
+def log_determinant(triangle: Floats) -> float:
+    """Of R."""
+    total = 0.0
+    for i in range(len(triangle)):
+        total += math.log(triangle[i, i])
+    return total
+
+
+@kernel
+def write_posterior(lower: Floats, triangle: Floats, covariance: Floats) -> None:
+    """Write (L R⁻¹)(L R⁻¹)ᵀ, which rounding cannot make indefinite. `lower` is overwritten."""
+    n = len(lower)
+    for i in range(n):
+        for j in range(n):
+            for k in range(j):
+                lower[i, j] -= lower[i, k] * triangle[k, j]
+            lower[i, j] /= triangle[j, j]
+    for i in range(n):
+        for j in range(i + 1):
+            total = 0.0
+            for k in range(n):
+                total += lower[i, k] * lower[j, k]
+            covariance[i, j] = covariance[j, i] = total

@@ -1,0 +1,172 @@
+"""An attributable's residuals and their partials, for a state at its epoch."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from skyledger.astro.constants import EARTH_RADIUS_KM, J2, MU_KM3_S2
+from skyledger.astro.measurements import sight
+from skyledger.astro.vectors import Vector, cross, dot, norm, plus, put, scaled, vector_at
+from skyledger.compiled import kernel
+from skyledger.model import attributable as column
+from skyledger.model.arrays import Floats, Ints
+from skyledger.model.attributable import Attributable
+
+RESIDUAL = 6
+"""An equation is six partials by the GCRF state at the epoch, then measured less predicted."""
+
+_STEP_RAD = 0.03
+_TESSERAL_KM_S2 = 2e-7  # what the short arc leaves out at the surface,
+_TIDAL_PER_S2 = 1.5e-13  # and for each km from the centre
+
+
+class Packed(NamedTuple):
+    """Attributables as arrays; number i owns ``points[first[i]:first[i + 1]]``."""
+
+    tt_s: Floats
+    first: Ints
+    points: Floats
+    systematic: Floats
+
+
+def pack(attributables: Sequence[Attributable]) -> Packed:
+    points = [attributable.points for attributable in attributables]
+    return Packed(
+        np.array([attributable.tt_s for attributable in attributables], dtype=np.float64),
+        np.cumsum([0, *map(len, points)]),
+        np.concatenate([np.empty((0, column.POINT_WIDTH)), *points]),
+        np.array([attributable.systematic for attributable in attributables]).reshape(-1, 4),
+    )
+
+
+@kernel
+def write_equations(state: Floats, points: Floats, systematic: Floats, equations: Floats) -> int:
+    """Write whitened equations, so that their errors are independent and of unit variance.
+
+    `equations` has at least four rows of seven for each point: row 4i + k is observable k at point
+    i, and all zero if it was not measured. Returns the number of those that were.
+    """
+    write_raw_equations(state, points, equations)
+    return whiten(points, systematic, norm(vector_at(state)), equations)
+
+
+@kernel
+def write_raw_equations(state: Floats, points: Floats, equations: Floats) -> None:
+    """Like `write_equations`, in rad, km and km/s; NaN where not measured."""
+    moved, transition = np.empty(6), np.empty((6, 6))
+    for i in range(len(points)):
+        point = points[i]
+        site = point[column.SITE : column.SITE + 6]
+        _follow_short_arc(state, point[column.OFFSET_S], moved, transition)
+        x, y, z, range_km, range_rate_km_s = sight(moved, site)
+        predicted, measured = (x, y, z), vector_at(point[column.DIRECTION :])
+        none = (0.0, 0.0, 0.0)
+
+        # Stereographic about the measured direction: no wrapping, no pole, no false far side.
+        stretch = 2.0 / (1.0 + dot(predicted, measured))
+        axis = vector_at(point[column.AXIS :])
+        for k in range(2):
+            offset = stretch * dot(axis, predicted)
+            turn = plus(axis, -0.5 * offset, measured)
+            turn = scaled(stretch / range_km, plus(turn, -dot(turn, predicted), predicted))
+            _write_equation(turn, none, transition, -offset, equations[4 * i + k])
+            axis = cross(measured, axis)
+
+        miss_km = point[column.RANGE_KM] - range_km
+        _write_equation(predicted, none, transition, miss_km, equations[4 * i + 2])
+        relative = plus(vector_at(moved[3:]), -1.0, vector_at(site[3:]))
+        sweep = scaled(1.0 / range_km, plus(relative, -range_rate_km_s, predicted))
+        miss_km_s = point[column.RANGE_RATE_KM_S] - range_rate_km_s
+        _write_equation(sweep, predicted, transition, miss_km_s, equations[4 * i + 3])
+
+
+@kernel
+def whiten(points: Floats, systematic: Floats, radius_km: float, equations: Floats) -> int:
+    """Whiten raw equations, of any width, in place. Return how many were measured.
+
+    An observable's covariance is diagonal plus the error that its points share, whose inverse root
+    takes a fraction of the weighted mean off each equation.
+    """
+    neglected_km_s2 = _TESSERAL_KM_S2 * (EARTH_RADIUS_KM / radius_km) ** 4
+    neglected_km_s2 += _TIDAL_PER_S2 * radius_km
+    weights, measured = np.empty(len(points)), 0
+    for k in range(4):
+        total = 0.0
+        for i in range(len(points)):
+            offset_s = points[i, column.OFFSET_S]
+            drift = neglected_km_s2 * (offset_s if k == 3 else 0.5 * offset_s**2)
+            if k < 2:
+                drift /= max(radius_km - EARTH_RADIUS_KM, 200.0)
+            weights[i] = 1.0 / math.sqrt(points[i, column.SIGMAS + k] ** 2 + drift**2)
+            total += weights[i] ** 2
+            measured += weights[i] > 0.0
+        share = 1.0 - 1.0 / math.sqrt(1.0 + systematic[k] ** 2 * total)
+        for j in range(equations.shape[1]):
+            mean = 0.0
+            for i in range(len(points)):
+                if weights[i] > 0.0:
+                    mean += weights[i] ** 2 * equations[4 * i + k, j] / total
+            for i in range(len(points)):
+                whitened = weights[i] * (equations[4 * i + k, j] - share * mean)
+                equations[4 * i + k, j] = whitened if weights[i] > 0.0 else 0.0
+    return measured
+
+
+@kernel
+def _write_equation(
+    by_position: Vector, by_velocity: Vector, transition: Floats, residual: float, equation: Floats
+) -> None:
+    for j in range(6):
+        equation[j] = 0.0
+        for k in range(3):
+            equation[j] += by_position[k] * transition[k, j] + by_velocity[k] * transition[k + 3, j]
+    equation[RESIDUAL] = residual
+
+
+@kernel
+def _follow_short_arc(state: Floats, elapsed_s: float, moved: Floats, transition: Floats) -> None:
+    """Runge-Kutta-Nyström under J2. The transition matrix is that of the central field."""
+    position, velocity = vector_at(state), vector_at(state[3:])
+    for i in range(6):
+        for j in range(6):
+            transition[i, j] = 1.0 if i == j else 0.0
+    turn_rad = abs(elapsed_s) * math.sqrt(MU_KM3_S2 / norm(position) ** 3)
+    steps = 1 + int(turn_rad / _STEP_RAD) if turn_rad < 100.0 else 1
+    step_s = elapsed_s / steps
+    for _ in range(steps):
+        early = _gravity(position)
+        halfway = plus(plus(position, step_s / 2, velocity), step_s**2 / 8, early)
+        middle = _gravity(halfway)
+        coasted = plus(position, step_s, velocity)
+        late = _gravity(plus(coasted, step_s**2 / 2, middle))
+        position = plus(coasted, step_s**2 / 6, plus(early, 2.0, middle))
+        velocity = plus(velocity, step_s / 6, plus(plus(early, 4.0, middle), 1.0, late))
+        _drift_and_kick(transition, halfway, step_s)
+    put(moved, position)
+    put(moved[3:], velocity)
+
+
+@kernel
+def _drift_and_kick(transition: Floats, halfway_km: Vector, step_s: float) -> None:
+    radius_squared = dot(halfway_km, halfway_km)
+    kick = step_s * MU_KM3_S2 / (radius_squared * math.sqrt(radius_squared))
+    for j in range(6):
+        outward = 0.0
+        for k in range(3):
+            transition[k, j] += 0.5 * step_s * transition[k + 3, j]
+            outward += 3.0 * halfway_km[k] * transition[k, j] / radius_squared
+        for k in range(3):
+            transition[k + 3, j] += kick * (outward * halfway_km[k] - transition[k, j])
+            transition[k, j] += 0.5 * step_s * transition[k + 3, j]
+
+
+@kernel
+def _gravity(position_km: Vector) -> Vector:
+    x, y, z = position_km
+    radius_squared = dot(position_km, position_km)
+    central = -MU_KM3_S2 / (radius_squared * math.sqrt(radius_squared))
+    oblate = 1.5 * J2 * EARTH_RADIUS_KM**2 / radius_squared
+    level = central * (1.0 + oblate * (1.0 - 5.0 * z * z / radius_squared))
+    return level * x, level * y, (level + 2.0 * central * oblate) * z
