@@ -13,6 +13,7 @@ from skyledger.model.errors import InputError
 from skyledger.model.tracklet import AngleFrame
 
 DEGREE_RAD = math.pi / 180
+TIMES = frozenset({"time", "date", "julian_date"})
 
 _TEXTS = {
     "time": "time epoch utc timestamp datetime obtime obstime dateobs timeutc utctime epochutc "
@@ -108,9 +109,9 @@ def plain_key(key: str) -> str:
     return re.sub(r"[^a-z0-9]", "", key.lower().replace("°", "deg"))
 
 
-def is_known(key: str) -> bool:
-    """Whether a name is that of a field of an observation."""
-    return plain_key(key) in _TABLE
+def quantity_of(key: str) -> str | None:
+    """What a field of this name holds."""
+    return _TABLE.get(plain_key(key), (None,))[0]
 
 
 @lru_cache(maxsize=256)
@@ -127,7 +128,7 @@ def layout_of(keys: tuple[str, ...]) -> Layout:
             columns[meaning[0]] = Column(key, *meaning)
         elif earlier and earlier.quantity not in ("object", "label"):
             raise InputError(f"{quoted(earlier.key)} and {quoted(key)} mean the same: keep one")
-        elif key.strip():
+        elif name not in ("", "observations", "pointing"):
             unused.append(key)
     return Layout(tuple(columns.values()), tuple(unused), frozenset(columns), is_udl)
 

@@ -47,6 +47,7 @@ class Loose(msgspec.Struct, frozen=True, gc=False):
     tt_s: float
     values: list[float]
     sigmas: list[float] | None = None
+    sigma_time_s: float = 0.0
     pointing_radec_rad: tuple[float, float] | None = None
 
 
@@ -86,37 +87,44 @@ class _Groups:
         self.capacity = _HELD
         self._source, self._sensors, self._gap_s = source, sensors, gap_s
         self._crowded: set[Series] = set()
+        self._named: set[Series] = set()
 
     def release(self, before_line: float) -> Iterator[Sourced | Frame | Rejection]:
         """Give up the groups whose observations all came before a line."""
         by_series: dict[Series, list[Loose]] = {}
         for observation in self.held:
-            by_series.setdefault(observation.series, []).append(observation)
+            by_series.setdefault(_key(observation.series), []).append(observation)
         self.held = []
         tracklets, frames = [], []
         for series, observations in by_series.items():
             observations.sort(key=lambda observation: observation.tt_s)
-            for count, group in enumerate(self._split(series, observations)):
+            for group in self._split(series, observations):
                 if max(observation.line for observation in group) >= before_line:
                     self.held += group
                 elif series in self._crowded:
                     frames.append(group)
                 else:
-                    tracklets.append((min(observation.line for observation in group), count, group))
+                    group, clashes = _without_clashes(group)
+                    yield from (self._clash(observation) for observation in clashes)
+                    if group:
+                        tracklets.append((group, series.tracklet_id and series not in self._named))
+                        self._named.add(series)
         self.held.sort(key=lambda observation: observation.line)
         self.capacity = len(self.held) + _HELD
-        for line, count, group in sorted(tracklets, key=lambda entry: entry[0]):
-            yield self._tracklet(group, line, is_first=count == 0)
+        for group, keeps_name in sorted(tracklets, key=lambda entry: _first_line(entry[0])):
+            yield self._tracklet(group, bool(keeps_name))
         for group in sorted(frames, key=lambda group: group[0].tt_s):
             yield self._frame(group)
+
+    def _clash(self, observation: Loose) -> Rejection:
+        cause = f"the time {iso_from_tt(observation.tt_s)} repeats with other values for one object"
+        return self._source.reject(cause, observation.line, None, observation.series.tracklet_id)
 
     def _split(self, series: Series, observations: list[Loose]) -> list[list[Loose]]:
         labelled = series.tracklet_id or series.claimed_object_id or series.label
         if not labelled and series.angle_frame == "radec":
-            exposures = [
-                list(same) for _, same in itertools.groupby(observations, lambda o: o.tt_s)
-            ]
-            if any(same[0].values[:2] != o.values[:2] for same in exposures for o in same):
+            exposures = _exposures(observations)
+            if any(map(_disagree, exposures)):
                 self._crowded.add(series)
             if series in self._crowded:
                 return exposures
@@ -137,18 +145,21 @@ class _Groups:
                 group.append(observation)
         return groups
 
-    def _tracklet(self, group: list[Loose], line: int, is_first: bool) -> Sourced | Rejection:
-        series = group[0].series
+    def _tracklet(self, group: list[Loose], keeps_name: bool) -> Sourced | Rejection:
+        series, line = group[0].series, _first_line(group)
+        claims = {observation.series.claimed_object_id for observation in group} - {None}
         tracklet = tracklet_from_rows(
             [[o.tt_s, *o.values, *(o.sigmas or [math.nan] * 4)] for o in group],
             tracklet_id=series.tracklet_id or "",
             sensor_id=series.sensor_id,
             angle_frame=series.angle_frame,
-            claimed_object_id=series.claimed_object_id,
+            claimed_object_id=claims.pop() if len(claims) == 1 else None,
             pointing_radec_rad=group[0].pointing_radec_rad,
         )
-        if not (series.tracklet_id and is_first):
-            tracklet = named_by_content(tracklet, series.tracklet_id or series.sensor_id)
+        if any(observation.sigma_time_s for observation in group):
+            tracklet = _with_timing_errors(tracklet, group, self._sensors[series.sensor_id])
+        if not keeps_name:
+            tracklet = _named_by_content(tracklet, series.tracklet_id or series.sensor_id)
         try:
             check_tracklet(tracklet, self._sensors)
         except InputError as error:
@@ -171,7 +182,49 @@ class _Groups:
         return frame
 
 
-def named_by_content(tracklet: Tracklet, prefix: str) -> Tracklet:
+def _key(series: Series) -> Series:
+    """Where a tracklet is named, its other labels need not be on every line."""
+    named = series.tracklet_id
+    return Series(series.sensor_id, series.angle_frame, named) if named else series
+
+
+def _first_line(group: list[Loose]) -> int:
+    return min(observation.line for observation in group)
+
+
+def _exposures(observations: list[Loose]) -> list[list[Loose]]:
+    return [list(same) for _, same in itertools.groupby(observations, lambda o: o.tt_s)]
+
+
+def _disagree(same_time: list[Loose]) -> bool:
+    columns = zip(*(observation.values for observation in same_time), strict=True)
+    return len(same_time) > 1 and any(len({v for v in c if v == v}) > 1 for c in columns)
+
+
+def _without_clashes(group: list[Loose]) -> tuple[list[Loose], list[Loose]]:
+    """Nothing tells which of two readings at one instant is right, so neither is kept."""
+    kept: list[Loose] = []
+    clashes: list[Loose] = []
+    for same_time in _exposures(group):
+        (clashes if _disagree(same_time) else kept).extend(same_time)
+    return kept, clashes
+
+
+def _with_timing_errors(tracklet: Tracklet, group: list[Loose], sensor: Sensor) -> Tracklet:
+    """Widen each angle's sigma by how far it moves within the uncertainty of the time."""
+    if len(tracklet.tt_s) < 2:
+        return tracklet
+    sigma_time_s = {observation.tt_s: observation.sigma_time_s for observation in group}
+    angles = np.unwrap(tracklet.values[:, :2], axis=0)
+    smear = np.gradient(angles, tracklet.tt_s, axis=0) * [[sigma_time_s[t]] for t in tracklet.tt_s]
+    smear[:, 0] *= np.cos(angles[:, 1])
+    sigmas = np.full_like(tracklet.values, np.nan) if tracklet.sigmas is None else tracklet.sigmas
+    stated = np.nan_to_num(sigmas[:, :2], nan=sensor.sigma_angle_arcsec * ARCSEC_RAD)
+    sigmas[:, :2] = np.hypot(stated, smear)
+    return msgspec.structs.replace(tracklet, sigmas=sigmas)
+
+
+def _named_by_content(tracklet: Tracklet, prefix: str) -> Tracklet:
     """Give a tracklet an identifier that is the same whenever the same measurements are sent."""
     start = iso_from_tt(tracklet.tt_s[0])[:19].replace("-", "").replace(":", "")
     name = f"{prefix[:160]}-{start}-{tracklet.digest().hex()[:10]}"

@@ -12,7 +12,6 @@ _BETWEEN = re.compile(r"[\s,\[\]]*")
 _WRAPPER = re.compile(
     r'\s*\{\s*"(?:data|items|records|results|tracklets|frames|orbits)"\s*:\s*\[', re.IGNORECASE
 )
-_ONE_LINE_RECORD = re.compile(r'^[ \t]*\{[ \t]*".*\}[ \t]*$', re.MULTILINE)
 _TOO_DEEP = "the JSON is nested too deeply"
 
 
@@ -34,15 +33,13 @@ def json_texts(source: Source) -> Iterator[tuple[int, str]]:
     where the next record begins, so the fault ends the file.
     """
     head = source.head.lstrip()
-    spread = head.startswith("[") or _WRAPPER.match(head) or re.match(r"\{[^\n]*\n\s*\"", head)
-    if spread or (head.startswith("{") and re.match(r"\{\s*\n", head)):
+    # The first record goes on past its line if that line leaves it open and the next continues it.
+    first, _, rest = head.partition("\n")
+    opened = first.rstrip().endswith(("{", "[")) or rest.lstrip().startswith('"')
+    continued = first.rstrip().endswith(",") and first.count("{") > first.count("}")
+    if head.startswith("[") or _WRAPPER.match(head) or (head[0] == "{" and (opened or continued)):
         return _framed(source)
     return ((n, line.rstrip(",")) for n, line in source.lines() if line.lstrip()[0] != "#")
-
-
-def holds_json(head: str) -> bool:
-    """Whether a file is JSON, even if its first lines are damaged."""
-    return bool(re.match(r"\s*(\{|\[\s*[\[\]{])", head) or _ONE_LINE_RECORD.search(head))
 
 
 def parse_record(text: str) -> dict[str, Any]:

@@ -3,28 +3,55 @@
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
-from skyledger.formats.grouping import grouped
-from skyledger.formats.items import Notice, Sourced
-from skyledger.formats.json_observations import read_json
+from skyledger.formats.ccsds import messages
+from skyledger.formats.flat import read_json, read_table
+from skyledger.formats.grouping import Loose, grouped
+from skyledger.formats.items import Notice, Sourced, unused_notice
+from skyledger.formats.punched import read_iod, read_mpc
+from skyledger.formats.recognise import recognise
 from skyledger.formats.sensors import SensorNames
 from skyledger.formats.source import Source, read_each
+from skyledger.formats.tdm import read_tdm
+from skyledger.model.errors import InputError
 from skyledger.model.sensor import Sensor
 from skyledger.model.settings import Settings
 from skyledger.model.tracklet import Frame, Rejection
 
 __all__ = ["Notice", "Sourced", "read_observations"]
 
+_Item = Sourced | Frame | Rejection | Notice
+
 
 def read_observations(
     paths: Sequence[Path], sensors: Mapping[str, Sensor], settings: Settings
-) -> Iterator[Sourced | Frame | Rejection | Notice]:
+) -> Iterator[_Item]:
     """Stream checked tracklets, and frames of detections, in the order of the files.
 
     What cannot be used comes out as a rejection, and reading goes on.
     """
-    names = SensorNames(sensors)
+    names, gap_s = SensorNames(sensors), settings.detections.max_gap_s
+    return read_each(paths, lambda source: grouped(_read(source, names), source, sensors, gap_s))
 
-    def read(source: Source) -> Iterator[Sourced | Frame | Rejection | Notice]:
-        return grouped(read_json(source, names), source, sensors, settings.detections.max_gap_s)
 
-    return read_each(paths, read)
+def _read(source: Source, names: SensorNames) -> Iterator[_Item | Loose]:
+    unused: set[str] = set()
+    match recognise(source.head):
+        case "json":
+            yield from read_json(source, names, unused)
+        case "observation table":
+            yield from read_table(source, names, unused)
+        case "iod":
+            yield from read_iod(source, names)
+        case "mpc":
+            yield from read_mpc(source, names)
+        case "ccsds":
+            for kind, line, fields in messages(source):
+                if kind == "TDM":
+                    yield from read_tdm(fields, source, names, unused)
+                elif kind in ("OPM", "OEM", "OMM"):
+                    raise InputError(f"this {kind} holds orbits: give it with --catalogue")
+                else:
+                    yield source.reject(f"a CCSDS {kind} holds no observations", line)
+        case _:
+            raise InputError("this file holds orbits: give it with --catalogue")
+    yield from unused_notice(source.name, unused)

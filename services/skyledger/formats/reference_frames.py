@@ -27,9 +27,9 @@ def gcrf_from_named(frame: str, tt_s: float) -> Floats:
         rotation = np.eye(3)
     elif name in _J2000:
         rotation = erfa.bp06(J2000_JD, 0.0)[0].T
-    elif name == "MOD":
+    elif name in ("MOD", "MOD_EARTH"):
         rotation = erfa.pmat06(J2000_JD, tt_s / DAY_S).T
-    elif name == "TOD":
+    elif name in ("TOD", "TOD_EARTH"):
         rotation = erfa.pnm06a(J2000_JD, tt_s / DAY_S).T
     elif name == "TEME":
         rotation = gcrf_from_teme(np.array([tt_s]))[0]
@@ -56,6 +56,22 @@ def radec_gcrf(ra_rad: float, dec_rad: float, frame: str, tt_s: float) -> tuple[
         return ra_rad, dec_rad
     ra_rad, dec_rad = erfa.c2s(rotation @ erfa.s2c(ra_rad, dec_rad))
     return float(ra_rad % math.tau), float(dec_rad)
+
+
+def radec_from_equinox(
+    ra_rad: float, dec_rad: float, year: int | None, tt_s: float
+) -> tuple[float, float]:
+    """From the mean equator and equinox of a year, or of date. Up to 1950 that means FK4."""
+    if year is None:
+        return radec_gcrf(ra_rad, dec_rad, "MOD", tt_s)
+    if year == 2000:
+        return ra_rad, dec_rad
+    if year > 2000:
+        return radec_gcrf(ra_rad, dec_rad, "MOD", (year - 2000) * 365.25 * DAY_S)
+    to_1950 = erfa.pmat76(*erfa.epb2jd(1950.0)) @ erfa.pmat76(*erfa.epb2jd(year)).T
+    fk4 = erfa.c2s(to_1950 @ erfa.s2c(ra_rad, dec_rad))
+    ra_rad, dec_rad = erfa.fk45z(*fk4, erfa.epb(J2000_JD, tt_s / DAY_S))
+    return float(ra_rad), float(dec_rad)
 
 
 def state_map(frame: str, tt_s: float, frame_tt_s: float | None = None) -> Floats:

@@ -3,13 +3,20 @@
 import json
 import re
 import tomllib
+import unicodedata
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import msgspec
 
-from skyledger.formats.source import MAX_RECORD_CHARACTERS, LineError, Source, read_each
+from skyledger.formats.source import (
+    MAX_RECORD_CHARACTERS,
+    LineError,
+    Source,
+    legacy_spellings,
+    read_each,
+)
 from skyledger.formats.validation import check_identifier, unknown_sensor
 from skyledger.formats.values import parse_angle_deg, parse_number, quoted, suggestion
 from skyledger.model.errors import InputError
@@ -34,11 +41,9 @@ class SensorNames:
 
     def __init__(self, sensors: Mapping[str, Sensor]) -> None:
         self.sensors = sensors
-        self._by_name = {
-            _folded(name): sensor
-            for sensor in sensors.values()
-            for name in (sensor.id, *sensor.aliases)
-        }
+        named = [(name, s) for s in sensors.values() for name in (s.id, *s.aliases)]
+        legacy = [(other, s) for name, s in named for other in legacy_spellings(name)]
+        self._by_name = {_folded(name): sensor for name, sensor in legacy + named}
 
     def get(self, name: str) -> Sensor | None:
         """The sensor, if there is one. A remark in brackets after the name does not count."""
@@ -58,7 +63,7 @@ class SensorNames:
 
 def _folded(name: str) -> str:
     # Spreadsheets and TOML integers drop the leading zeros of a station number.
-    name = " ".join(name.casefold().split())
+    name = " ".join(unicodedata.normalize("NFKC", name).casefold().split())
     return (name.lstrip("0") or "0") if name.isdigit() else name
 
 

@@ -8,6 +8,7 @@ import io
 import itertools
 import re
 import sys
+import unicodedata
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import nullcontext
@@ -42,11 +43,23 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _DECLARED = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""", re.IGNORECASE)
+_CODE_PAGES = (
+    "cp1250",
+    "cp1251",
+    "cp1253",
+    "cp1254",
+    "cp932",
+    "gbk",
+    "cp949",
+    "cp850",
+    "mac-roman",
+)
+_WRAPPING = re.compile(r"^(```\w*|// .*)$", re.MULTILINE)
 _UNDECODED = re.compile("[\udc80-\udcff]")
 # Invisible marks go, typographic spaces and minus signs become plain, and bytes that are not
 # UTF-8 (which the decoder hands over as lone surrogates) are read as Windows-1252.
 _PLAIN = str.maketrans(
-    dict.fromkeys("\ufeff\u200b", "")
+    dict.fromkeys("\ufeff\u200b\u200e\u200f", "")
     | dict.fromkeys("\u00a0\u2007\u2009\u202f", " ")
     | {chr(0xDC00 + b): bytes([b]).decode("cp1252", "replace") for b in range(0x80, 0x100)}
     | {"\udca0": " ", "\u2212": "-"}
@@ -128,13 +141,29 @@ class Source:
         )
         line = 1
         for block in itertools.chain([first], blocks, [None]):
-            text = decoder.decode(block or b"", final=block is None).replace("\x1a", "")
+            text = decoder.decode(block or b"", final=block is None)
+            text = text.replace("\x1a", "").replace("\0", "")
+            if "```" in text or line == 1:
+                text = _WRAPPING.sub("", text)
             if not text.isascii():
                 if self.legacy_line is None and (found := _UNDECODED.search(text)):
                     self.legacy_line = line + text.count("\n", 0, found.start())
-                text = text.translate(_PLAIN)
+                text = _plain(text)
             line += text.count("\n")
             yield text
+
+
+def _plain(text: str) -> str:
+    return unicodedata.normalize("NFC", text.translate(_PLAIN))
+
+
+def legacy_spellings(name: str) -> set[str]:
+    """How a name comes out of a file that was saved in some other country's code page."""
+    return {
+        _plain(saved.decode(errors="surrogateescape"))
+        for page in _CODE_PAGES
+        if (saved := name.encode(page, errors="ignore")).decode(page) == name
+    }
 
 
 def oversized(line: int) -> LineError:
@@ -241,7 +270,7 @@ def _encoding(first: bytes) -> str:
         if first.startswith(mark):
             return encoding
     sample = first[:256]
-    if b"\0" in sample:
+    if sample.count(0) > len(sample) / 4 or len(re.findall(rb"[\x01-\x08]", sample)) > 2:
         even, odd = sample[::2].count(0), sample[1::2].count(0)
         if max(even, odd) > len(sample) / 4 and min(even, odd) == 0:
             return "utf-16-be" if even else "utf-16-le"

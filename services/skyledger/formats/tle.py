@@ -8,7 +8,7 @@ from skyledger.astro.constants import DAY_S
 from skyledger.astro.time import tt_from_iso
 from skyledger.formats.source import LineError, Source
 from skyledger.formats.validation import check_element_set
-from skyledger.formats.values import catalogue_number, designator, full_year
+from skyledger.formats.values import FOUNDED, catalogue_number, designator, full_year
 from skyledger.model.errors import InputError
 from skyledger.model.orbit import ElementSet
 from skyledger.model.tracklet import Rejection
@@ -17,7 +17,7 @@ from skyledger.model.tracklet import Rejection
 _NUMBER = r"([A-HJ-NP-Z]\d{4}|\d{1,9})"
 _POWER = r"([+-]?\d{5})([+ -]\d\d?)"
 _ANGLE = r" +(\d{1,3}\.\d{4})"
-LINE_1 = re.compile(
+_LINE_1 = re.compile(
     rf"1 +{_NUMBER}[A-Z]? +(?:(\d[\d ]{{4}}[A-Z ]{{0,3}}|\S{{1,8}}) +)?"
     rf"(\d\d)([ \d]{{0,2}}\d)(\.\d{{8}})"
     rf" +([+-]?\d?\.\d{{8}}) +{_POWER} *{_POWER}(?: +(\d)(?= |$))?[ \d]*",
@@ -26,7 +26,7 @@ LINE_1 = re.compile(
 _LINE_2 = re.compile(
     rf"2 +{_NUMBER}{_ANGLE}{_ANGLE} +(\d{{7}}){_ANGLE}{_ANGLE} +(\d\d?\.\d{{8}})[ \d]*", re.ASCII
 )
-_DATA_LINE = re.compile(r"[12] +[A-Z]?\d+[A-Z]? .{25}")
+DATA_LINE = re.compile(r"[12] +[A-Za-z]?\d+[A-Za-z]? .{25}")
 _CHECKSUM_WORTH = bytes(b - 48 if 48 <= b <= 57 else b == 45 for b in range(256))
 
 
@@ -43,7 +43,7 @@ def read_element_sets(source: Source) -> Iterator[ElementSet | Rejection]:
         line = line.lstrip().expandtabs(1)
         if line[0] == "#":
             continue
-        kind = line[0] if _DATA_LINE.match(line) else "name"
+        kind = line[0] if DATA_LINE.match(line) else "name"
         if first and kind != "2":
             yield source.reject("line 1 of an element set has no line 2", first_number, first)
             first, name = "", None
@@ -66,7 +66,7 @@ def read_element_sets(source: Source) -> Iterator[ElementSet | Rejection]:
 def _element_set(name: str | None, first: str, first_number: int, second: str) -> ElementSet:
     try:
         number, launch, year, day, fraction, dot, ddot, ddot_power, bstar, bstar_power, theory = (
-            _fields(first, LINE_1, aligned=first[23:35:11] == "..")
+            _fields(first, _LINE_1, aligned=first[23:35:11] == "..")
         )
         if theory == "4":
             raise InputError("ephemeris type 4 is SGP4-XP, whose elements SGP4 cannot use")
@@ -79,7 +79,7 @@ def _element_set(name: str | None, first: str, first_number: int, second: str) -
     if other != number and catalogue_number(other) != catalogue_number(number):
         raise InputError(f"line 1 is of object {number}, but line 2 of object {other}")
     elements = ElementSet(
-        object_id=catalogue_number(number),
+        object_id=name if name and FOUNDED.fullmatch(name) else catalogue_number(number),
         tt_s=midnight_tt_s + float(fraction) * DAY_S,
         mean_motion_rev_day=float(motion),
         eccentricity=int(eccentricity) / 1e7,

@@ -169,7 +169,7 @@ def check_orbit(orbit: Orbit) -> None:
         return
     variances = np.diag(covariance)
     if not (np.isfinite(covariance).all() and (variances > 0).all()):
-        raise InputError("the covariance has a variance that is not positive")
+        raise InputError("the covariance is not positive definite")
     correlation = covariance / np.outer(np.sqrt(variances), np.sqrt(variances))
     if np.abs(correlation - correlation.T).max() > 1e-6:
         raise InputError("the covariance is not symmetric")

@@ -15,6 +15,8 @@ from skyledger.model.errors import InputError
 
 ALPHA_5 = "ABCDEFGHJKLMNPQRSTUVWXYZ"
 """The letters that stand for 10 to 33 at the head of a five-character catalogue number."""
+FOUNDED = re.compile(r"SL-(\d{1,9})", re.ASCII)
+"""The identifier of an object that the catalogue founded itself."""
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _GROUPED = {
@@ -36,6 +38,7 @@ _TIME = re.compile(
 _ISO_TIME = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d(?:\.\d{1,30})?Z?", re.ASCII)
 _COMPACT_TIME = re.compile(r"^(\d{7,8})T(\d\d)(\d\d)(\d\d)")
 _MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
+_WHOLE_NUMBER = re.compile(r"([1-9]\d{0,2}[,. ]\d{3})|(\d+)[.,]00?", re.ASCII)
 _DESIGNATOR = re.compile(r"(\d\d|19\d\d|20\d\d)[- ]?(\d{3}) ?([A-Z]{1,3})")
 _NO_IDENTITY = {"", "0", "99999", "UNKNOWN", "UNK", "UCT", "NONE", "NULL", "N/A", "NA", "TBD", "-"}
 
@@ -102,7 +105,7 @@ def parse_angle_deg(
     if hours is None and mark in ": " and int(whole) < 24 and len(whole) < 3:
         raise InputError(
             f"{name} is {text!r}, which may be hours or degrees: "
-            "call the field ra_hms or ra_dms, or write it as 12h30m00s"
+            "write it as 12h30m00s or 12d30m00s, or call the column ra_hms or ra_dms"
         )
     in_hours = mark in "hH" or (hours and mark in ": ")
     if in_hours and int(whole) > 23:
@@ -172,13 +175,16 @@ def full_year(two_digits: int) -> int:
 
 def catalogue_number(text: str) -> str:
     """Decimal, without leading zeros, from digits or from the Alpha-5 form."""
+    text = text.strip()
     if len(text) == 5 and text[0] in ALPHA_5 and text[1:].isdigit():
         return f"{ALPHA_5.index(text[0]) + 10}{text[1:]}"
     return object_identifier(text)
 
 
 def object_identifier(text: str) -> str:
-    """A name as it stands, but for the leading zeros of a catalogue number."""
+    """A name as it stands, or a catalogue number without what a spreadsheet adds to it."""
+    if not text.isdigit() and (number := _WHOLE_NUMBER.fullmatch(text)):
+        text = re.sub(r"\D", "", number[1] or number[2])
     return (text.lstrip("0") or "0") if text.isdigit() else text
 
 

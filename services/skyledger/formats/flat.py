@@ -1,22 +1,23 @@
-"""Observations in JSON: tracklets, frames of detections, and loose records such as UDL's."""
+"""Observations with named fields: JSON tracklets and frames, UDL records, and rows of CSV."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from msgspec.structs import replace
 
 from skyledger.formats.fields import (
+    TIMES,
     Layout,
     is_false,
     layout_of,
     measurements_of,
-    plain_key,
     read_fields,
     time_of,
 )
 from skyledger.formats.grouping import Loose, Series, checked
-from skyledger.formats.items import Notice, Sourced
+from skyledger.formats.items import Sourced
 from skyledger.formats.json_stream import json_texts, parse_record
+from skyledger.formats.recognise import is_catalogue_header, is_observation_header
 from skyledger.formats.records import (
     by_plain_key,
     frame_from_record,
@@ -25,20 +26,20 @@ from skyledger.formats.records import (
     tracklet_from_record,
 )
 from skyledger.formats.sensors import SensorNames
-from skyledger.formats.source import Source
+from skyledger.formats.source import LineError, Source
+from skyledger.formats.table import find_header, rows
 from skyledger.formats.validation import check_frame, check_tracklet
-from skyledger.formats.values import claimed_identity
+from skyledger.formats.values import claimed_identity, quoted
 from skyledger.model.errors import InputError
 from skyledger.model.sensor import Sensor
 from skyledger.model.tracklet import AngleFrame, Frame, Rejection, Tracklet
 
 
 def read_json(
-    source: Source, names: SensorNames
-) -> Iterator[Sourced | Frame | Loose | Rejection | Notice]:
+    source: Source, names: SensorNames, unused: set[str]
+) -> Iterator[Sourced | Frame | Loose | Rejection]:
     """Each record is told by its keys, so one file may mix the kinds."""
-    unused: set[str] = set()
-    for line, text in json_texts(source):
+    for count, (line, text) in enumerate(json_texts(source)):
         item: Tracklet | Frame | Loose | None = plain_tracklet(text)
         record: dict[str, Any] = {}
         try:
@@ -57,13 +58,41 @@ def read_json(
                 check_tracklet(item, names.sensors)
                 yield Sourced(item, source.name, line)
         except InputError as error:
+            if count == 0 and is_catalogue_header(tuple(record)):
+                raise InputError("this file holds orbits: give it with --catalogue") from None
             known = item.tracklet_id if isinstance(item, Tracklet) else record.get("tracklet_id")
             name = known[:200].encode(errors="replace").decode() if isinstance(known, str) else None
             yield source.reject(error, line, text, name)
-    yield from unused_notice(source, (k for k in unused if plain_key(k) not in _NESTED))
 
 
-_NESTED = ("observations", "pointing")
+def read_table(source: Source, names: SensorNames, unused: set[str]) -> Iterator[Loose | Rejection]:
+    """One observation a row."""
+    header = find_header(source.head, is_observation_header)
+    assert header
+    try:
+        _check_columns(layout_of(header.names))
+    except InputError as error:
+        raise LineError(str(error), header.line) from None
+    for row in rows(source, header, is_observation_header):
+        if isinstance(row, Rejection):
+            yield row
+            continue
+        try:
+            layout = layout_of(row.names)
+            unused.update(layout.unused)
+            yield _loose(row.cells, layout, row.line, names, header.decimal_mark)
+        except InputError as error:
+            yield source.reject(error, row.line, row.text)
+
+
+def _check_columns(layout: Layout) -> None:
+    missing = [] if layout.quantities & TIMES else ["time"]
+    for pair in ({"ra", "dec"}, {"az", "el"}):
+        if len(lacking := pair - layout.quantities) == 1:
+            missing.append(f"{lacking.pop()}_deg")
+    if missing:
+        others = f" (not understood: {', '.join(map(quoted, layout.unused))})" * bool(layout.unused)
+        raise InputError(f"the header has no column for {' or '.join(missing)}{others}")
 
 
 def _from_record(
@@ -75,13 +104,13 @@ def _from_record(
     if "detections" in keys:
         return frame_from_record(record)
     layout = layout_of(tuple(record))
-    if not layout.quantities & {"time", "date", "julian_date"}:
+    if not layout.quantities & TIMES:
         raise InputError("the record has no observations, no detections and no time")
     unused.update(layout.unused)
-    return loose_from_record(record, layout, line, names)
+    return _loose(record, layout, line, names)
 
 
-def loose_from_record(
+def _loose(
     record: Mapping[str, Any],
     layout: Layout,
     line: int,
@@ -117,7 +146,7 @@ def loose_from_record(
     pointed = "pointing_ra" in fields and "pointing_dec" in fields
     pointing = (fields["pointing_ra"], fields["pointing_dec"]) if pointed else None
     values = on_gcrf_axes(fields, frame, tt_s, values)
-    return checked(Loose(series, line, tt_s, values, sigmas, pointing), sensor)
+    return checked(Loose(series, line, tt_s, values, sigmas, 0.0, pointing), sensor)
 
 
 def _sensor_of(fields: Mapping[str, Any], layout: Layout, names: SensorNames) -> Sensor:
@@ -127,10 +156,3 @@ def _sensor_of(fields: Mapping[str, Any], layout: Layout, names: SensorNames) ->
     if len(names.sensors) == 1 and "sensor" not in layout.quantities and not layout.is_udl:
         return next(iter(names.sensors.values()))
     raise InputError("it names no sensor: give it a sensor_id")
-
-
-def unused_notice(source: Source, names: Iterable[str]) -> Iterator[Notice]:
-    """Name the fields or data types of a file that were not used, if there are any."""
-    if unused := sorted(name[:40] for name in names):
-        more = f" and {len(unused) - 60} more" if len(unused) > 60 else ""
-        yield Notice(f"{source.name}: not used: {', '.join(unused[:60])}{more}")

@@ -1,0 +1,69 @@
+"""Which format a file is in, told from the beginning of its text."""
+
+import re
+from typing import Literal
+
+from skyledger.formats.fields import TIMES, plain_key, quantity_of
+from skyledger.formats.punched import IOD_LINE, MPC_LINE
+from skyledger.formats.table import find_header
+from skyledger.formats.tle import DATA_LINE
+from skyledger.formats.values import quoted
+from skyledger.model.errors import InputError
+
+Format = Literal["json", "ccsds", "tle", "iod", "mpc", "observation table", "catalogue table"]
+
+_KVN = re.compile(r"^[ \t]*CCSDS_[A-Z]{3}_VERS[ \t]*=", re.IGNORECASE | re.MULTILINE)
+_XML = re.compile(r"<(\w+:)?(ndm|[a-z]{2}m)[\s>]|<!DOCTYPE (?!html)", re.IGNORECASE)
+_JSON = re.compile(r'\A\s*(\{|\[\s*([\[\]]\s*)*(\{|\Z))|^[ \t]*\{[ \t]*".*\}[ \t,]*$', re.MULTILINE)
+_TLE = re.compile(rf"^[ \t]*(?:{DATA_LINE.pattern})", re.IGNORECASE | re.MULTILINE)
+_CATALOGUE_KEYS = {"meanmotion", "positionkm", "xkm"}
+
+
+def recognise(head: str) -> Format:
+    """The format, or an `InputError` that says what the file seems to be."""
+    start = head.lstrip()
+    if start.startswith("<"):
+        if _XML.search(head):
+            return "ccsds"
+        raise InputError("this is XML or a web page, but not a CCSDS message")
+    if _JSON.match(head):
+        return "json"
+    if _KVN.search(head):
+        return "ccsds"
+    if find_header(head, is_catalogue_header):
+        return "catalogue table"
+    if find_header(head, is_observation_header):
+        return "observation table"
+    if _JSON.search(head):
+        return "json"
+    if IOD_LINE.search(head):
+        return "iod"
+    if MPC_LINE.search(head):
+        return "mpc"
+    if _TLE.search(head.expandtabs(1)):
+        return "tle"
+    if re.search(r"^\s*\[\[sensor", head, re.MULTILINE):
+        raise InputError("this is a sensors file: give it with --sensors")
+    if re.search(r"^\s*META_START", head, re.MULTILINE):
+        raise InputError("a CCSDS message must begin with a line such as CCSDS_TDM_VERS = 2.0")
+    first_line = start.partition("\n")[0]
+    raise InputError(
+        f"the format is not recognised: {quoted(first_line)} is no CCSDS message, JSON, IOD, MPC "
+        "or element set, nor a CSV header that names a time and a measurement"
+    )
+
+
+def is_observation_header(names: tuple[str, ...]) -> bool:
+    """Whether these are the columns of observations, even if one that is needed is missing."""
+    quantities = {quantity_of(name) for name in names if len(name) < 60} - {None}
+    measured = quantities & {"ra", "dec", "az", "el", "range", "rate", "doppler"}
+    timed = quantities & TIMES
+    # A title may well mention a range and a date, but it is mostly other words.
+    words = all(name.isalpha() for name in names) and len(quantities) < len(names) / 2
+    return bool(measured) and len(quantities) >= (2 if timed else 3) and not words
+
+
+def is_catalogue_header(names: tuple[str, ...]) -> bool:
+    """Whether these are the columns, or the keys, of mean elements or of states."""
+    plain = {plain_key(name) for name in names[:200]}
+    return "epoch" in plain and bool(plain & _CATALOGUE_KEYS)
