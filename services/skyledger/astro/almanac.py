@@ -6,7 +6,6 @@ Precession and nutation are IAU 2006/2000A, without the observed pole offsets (1
 
 import logging
 import math
-import threading
 import warnings
 from functools import cache
 
@@ -15,9 +14,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skyledger.astro.constants import ARCSEC_RAD, AU_KM, DAY_S, J2000_JD
-from skyledger.astro.time import EARLIEST_TT_S, LATEST_TT_S, earth_orientation, iso_from_tt
+from skyledger.astro.daily import DailyTable, Table, find_day
+from skyledger.astro.time import earth_orientation, iso_from_tt
 from skyledger.compiled import kernel
-from skyledger.model.arrays import Bools, Floats
+from skyledger.model.arrays import Floats
 
 # Columns. Matrices run by rows.
 GCRF_FROM_CIRS = 0  # nine
@@ -30,14 +30,13 @@ EARTH_VELOCITY_KM_S = 26  # three, barycentric
 WIDTH = 29
 
 TERMS = 6
-_DAYS = round((LATEST_TT_S - EARLIEST_TT_S) / DAY_S)
-_NODES = 0.5 - 0.5 * np.cos(np.pi * (np.arange(TERMS) + 0.5) / TERMS)
-_FIT = np.linalg.inv(np.vander(_NODES - 0.5))
+_NODES_DAYS = -0.5 * np.cos(np.pi * (np.arange(TERMS) + 0.5) / TERMS)
+_FIT = np.linalg.inv(np.vander(_NODES_DAYS))
 
-# The system gives memory only to the days that are written, so a stray date costs one page.
-_table = np.zeros((_DAYS, TERMS, WIDTH))
-_fitted = np.zeros(_DAYS, dtype=np.bool_)
-_lock = threading.Lock()
+ALMANAC = DailyTable(
+    lambda noon_tt_s: _FIT @ _exact(noon_tt_s + _NODES_DAYS * DAY_S), TERMS * WIDTH
+)
+"""A row holds, for each power of the days since noon, highest first, all the columns."""
 
 
 def as_times(tt_s: ArrayLike) -> Floats:
@@ -45,19 +44,9 @@ def as_times(tt_s: ArrayLike) -> Floats:
     return np.array(tt_s, dtype=np.float64).reshape(-1)
 
 
-def almanac_for(tt_s: Floats) -> Floats:
+def almanac_for(tt_s: Floats) -> Table:
     """The table for `write_almanac`, valid on the day of each of these times."""
-    if not _all_fitted(_fitted, tt_s):
-        known = tt_s[(tt_s >= EARLIEST_TT_S) & (tt_s < LATEST_TT_S)]
-        days = np.unique(((known - EARLIEST_TT_S) / DAY_S).astype(np.int64))
-        with _lock:
-            days = days[~_fitted[days]]
-            nodes_tt_s = EARLIEST_TT_S + (days[:, None] + _NODES) * DAY_S
-            # One day at a time, so that rounding does not depend on which days come together.
-            for day, day_tt_s in zip(days, nodes_tt_s, strict=True):
-                _table[day] = _FIT @ _exact(day_tt_s)
-            _fitted[days] = True
-    return _table
+    return ALMANAC.covering(tt_s, tt_s)
 
 
 def look_up(tt_s: ArrayLike, column: int, count: int) -> Floats:
@@ -104,35 +93,26 @@ def _warn_of_coverage(first_tt_s: float, last_tt_s: float) -> None:
 
 
 @kernel
-def _all_fitted(fitted: Bools, tt_s: Floats) -> bool:
-    for time in tt_s:
-        if EARLIEST_TT_S <= time < LATEST_TT_S and not fitted[int((time - EARLIEST_TT_S) / DAY_S)]:
-            return False
-    return True
-
-
-@kernel
-def write_almanac(table: Floats, tt_s: float, column: int, out: Floats) -> None:
+def write_almanac(table: Table, tt_s: float, column: int, out: Floats) -> None:
     """Fill `out` with the columns from `column` on."""
-    known = EARLIEST_TT_S <= tt_s < LATEST_TT_S
-    day = int((tt_s - EARLIEST_TT_S) / DAY_S) if known else 0
-    from_noon = (tt_s - (EARLIEST_TT_S + day * DAY_S)) / DAY_S - 0.5 if known else math.nan
+    numbers, days = table
+    day, noon_tt_s = find_day(numbers, tt_s)
+    from_noon = (tt_s - noon_tt_s) / DAY_S
     for k in range(len(out)):
         value = 0.0
         for term in range(TERMS):
-            value = value * from_noon + table[day, term, column + k]
+            value = value * from_noon + days[day, term * WIDTH + column + k]
         out[k] = value
 
 
 @kernel
-def _write_rows(table: Floats, tt_s: Floats, column: int, out: Floats) -> None:
+def _write_rows(table: Table, tt_s: Floats, column: int, out: Floats) -> None:
     for i in range(len(tt_s)):
         write_almanac(table, tt_s[i], column, out[i])
 
 
 @kernel
-def rotation_angle_rad(tt_s: float, lead_rad: float) -> float:
+def rotation_turns(tt_s: float, lead_rad: float) -> float:
     """The Earth rotation angle (IERS Conventions 2010, eq. 5.15), given `ROTATION_LEAD_RAD`."""
-    whole_days = np.floor(tt_s / DAY_S)
-    turns = (tt_s - whole_days * DAY_S) / DAY_S + 0.00273781191135448 * (tt_s / DAY_S)
-    return float(2.0 * math.pi * (0.7790572732640 + turns - np.floor(turns)) + lead_rad)
+    gain = 0.00273781191135448 * (tt_s / DAY_S)
+    return 0.7790572732640 + (tt_s % DAY_S) / DAY_S + gain + lead_rad / (2.0 * math.pi)

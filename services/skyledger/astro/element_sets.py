@@ -73,7 +73,7 @@ def states_gcrf(satrecs: Sequence[Satrec], tt_s: ArrayLike) -> Floats:
     per_axis = 2.0 / np.sqrt(squares[0]) - squares[1] / MU_KM3_S2
     sound = timely & (per_axis * axis_radii * EARTH_RADIUS_KM * _MAX_GROWTH > 1.0)
     # SGP4 shrinks an orbit through zero and out again, then reports no error. Look back for that.
-    for i in np.flatnonzero(sound & (np.abs(bstar * age_days) > _DECAYING)):
+    for i in np.flatnonzero(sound & (np.abs(bstar * age_days) > _DECAYING)).tolist():
         sound[i] = satrecs[i].sgp4_tsince(0.75 * 1440.0 * age_days[i])[0] == 0
     teme[~sound] = np.nan
     rotation = gcrf_from_teme(times).transpose(0, 2, 1)

@@ -5,6 +5,7 @@ from functools import lru_cache
 
 import erfa
 import numpy as np
+from numba import int64
 from numpy.typing import ArrayLike
 
 from skyledger.astro.almanac import (
@@ -15,10 +16,11 @@ from skyledger.astro.almanac import (
     WIDTH,
     almanac_for,
     as_times,
-    rotation_angle_rad,
+    rotation_turns,
     write_almanac,
 )
 from skyledger.astro.constants import EARTH_ROTATION_RAD_S
+from skyledger.astro.daily import Table
 from skyledger.astro.time import earth_orientation
 from skyledger.astro.vectors import Vector, cross, put, rotated, scaled, turned, vector_at
 from skyledger.compiled import kernel
@@ -77,16 +79,16 @@ def _in_gcrf(axes: Floats, tt_s: ArrayLike, from_teme: bool) -> Floats:
 
 @kernel
 def _from_itrf(almanac: Floats, tt_s: float, vector: Vector) -> Vector:
-    angle_rad = rotation_angle_rad(tt_s, almanac[ROTATION_LEAD_RAD])
+    angle_rad = 2.0 * math.pi * rotation_turns(tt_s, almanac[ROTATION_LEAD_RAD])
     in_cirs = turned(rotated(almanac[TIRS_FROM_ITRF:], vector), angle_rad)
     return rotated(almanac[GCRF_FROM_CIRS:], in_cirs)
 
 
 @kernel
-def _write_axes(table: Floats, tt_s: Floats, axes: Floats, from_teme: bool, out: Floats) -> None:
+def _write_axes(table: Table, tt_s: Floats, axes: Floats, from_teme: bool, out: Floats) -> None:
     almanac = np.empty(WIDTH)
     for i in range(len(tt_s)):
-        write_almanac(table, tt_s[i], np.int64(0), almanac)
+        write_almanac(table, tt_s[i], int64(0), almanac)
         for row in range(3):
             axis = vector_at(axes[row])
             if from_teme:
@@ -97,10 +99,10 @@ def _write_axes(table: Floats, tt_s: Floats, axes: Floats, from_teme: bool, out:
 
 
 @kernel
-def _write_sites(table: Floats, tt_s: Floats, site_itrf_km: Floats, out: Floats) -> None:
+def _write_sites(table: Table, tt_s: Floats, site_itrf_km: Floats, out: Floats) -> None:
     almanac = np.empty(WIDTH)
     for i in range(len(tt_s)):
-        write_almanac(table, tt_s[i], np.int64(0), almanac)
+        write_almanac(table, tt_s[i], int64(0), almanac)
         position = _from_itrf(almanac, tt_s[i], vector_at(site_itrf_km))
         pole = rotated(almanac[GCRF_FROM_CIRS:], (0.0, 0.0, 1.0))
         put(out[i], position)

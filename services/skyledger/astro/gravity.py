@@ -1,0 +1,85 @@
+"""The Earth's field beyond its central term: EGM2008, in Cunningham's form.
+
+Each Cartesian component of the acceleration is itself a series of solid harmonics, one degree
+higher than the potential (Montenbruck and Gill, Satellite Orbits, §3.2.5). The series are
+rearranged once, so that a term costs one step of a Legendre recursion and six multiply-adds.
+"""
+
+import math
+from functools import cache
+from importlib.resources import files
+
+import numpy as np
+
+from skyledger.astro.constants import EARTH_RADIUS_KM, MU_KM3_S2
+from skyledger.astro.lanes import WIDTH, Lanes, Rows, new_rows, spread, where
+from skyledger.astro.vectors import Vector, plus
+from skyledger.compiled import kernel
+from skyledger.model.arrays import Floats
+from skyledger.model.settings.forces import MAX_GRAVITY_DEGREE
+
+_SIDE = MAX_GRAVITY_DEGREE + 2
+# A term's row: the x, y and z coefficients of its cosine and of its sine, and the recursion's.
+_COSINE, _SINE, _RECURSION = 0, 3, 6
+_NEGLIGIBLE_ATTENUATION = 1e-6
+
+
+@cache
+def field_terms() -> Floats:
+    """The table that `harmonics` reads, by order and then by degree, in km/s²."""
+    text = files(__package__).joinpath("egm2008.txt").read_text(encoding="ascii")
+    series = np.zeros((_SIDE, _SIDE, 3), dtype=np.complex128)
+    for degree, order, c, s in np.loadtxt(text.splitlines()).tolist():
+        n, m = int(degree), int(order)
+        scale = (2 if m else 1) * (2 * n + 1) * math.factorial(n - m) / math.factorial(n + m)
+        term = complex(c, s) * math.sqrt(scale) * MU_KM3_S2 / EARTH_RADIUS_KM**2
+        series[m, n + 1, 2] -= (n - m + 1) * term
+        series[m + 1, n + 1, :2] -= (0.5 if m else 1.0) * term * np.array([1, 1j])
+        if m:
+            series[m - 1, n + 1, :2] += 0.5 * (n - m + 2) * (n - m + 1) * term * np.array([1, -1j])
+    terms = np.zeros((_SIDE, _SIDE, WIDTH))
+    for m in range(_SIDE):
+        for n in range(m, _SIDE):
+            # The recursion makes polynomials that lead with 1, so their true lead goes here.
+            lead = math.factorial(2 * n) / (2**n * math.factorial(n) * math.factorial(n - m))
+            terms[m, n, _COSINE:_SINE] = lead * series[m, n].real
+            terms[m, n, _SINE:_RECURSION] = lead * series[m, n].imag
+            terms[m, n, _RECURSION] = (n * n - m * m) / (4 * n * n - 1)
+    return terms
+
+
+@kernel
+def useful_degree(perigee_km: float, degree: int) -> int:
+    """The degree beyond which an orbit feels nothing: 8 when geostationary, 10 for GPS."""
+    falloff = math.log(max(perigee_km / EARTH_RADIUS_KM, 1.01))
+    return min(degree, math.ceil(-math.log(_NEGLIGIBLE_ATTENUATION) / falloff))
+
+
+@kernel
+def harmonics(terms: Rows, top: int, degree: Lanes, up_itrf: Vector, per_radius: Lanes) -> Vector:
+    """The acceleration in ITRF, each lane to its own `degree`; `top` is the largest of these."""
+    attenuation = new_rows(_SIDE)
+    ratio = power = EARTH_RADIUS_KM * per_radius
+    for n in range(top + 2):
+        attenuation[n] = where(degree > n - 1.5, power, 0.0)
+        power *= ratio
+    x, y, z = up_itrf
+    zero = spread(0.0)
+    total = zero, zero, zero
+    cosine, sine = spread(1.0), zero  # of m × longitude, each times cos(latitude) to the m
+    for m in range(top + 2):
+        of_cosine = of_sine = zero, zero, zero
+        before, legendre = zero, spread(1.0)
+        for n in range(m, top + 2):
+            term, value = terms[m * _SIDE + n :], legendre * attenuation[n]
+            of_cosine = plus(of_cosine, value, _coefficients(term, _COSINE))
+            of_sine = plus(of_sine, value, _coefficients(term, _SINE))
+            before, legendre = legendre, z * legendre - term[0, _RECURSION] * before
+        total = plus(plus(total, cosine, of_cosine), sine, of_sine)
+        cosine, sine = x * cosine - y * sine, x * sine + y * cosine
+    return total
+
+
+@kernel
+def _coefficients(term: Rows, first: int) -> Vector:
+    return term[0, first], term[0, first + 1], term[0, first + 2]
