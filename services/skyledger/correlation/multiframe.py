@@ -1,0 +1,141 @@
+"""The multi-frame test of Harris and others (2024), on a tracklet's raw observations.
+
+The unscented transform takes an orbit's covariance to the observations. The paper then adds up one
+χ² a frame, as if each frame had a state error of its own ("block_diagonal"). In truth they share
+one, so that sum is far more variable than its degrees of freedom say, and once the orbit's error
+outweighs the sensor's it rejects the true object too often. The "joint" form keeps the covariance
+between frames, and rejects at the stated rate.
+"""
+
+import math
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import chdtrc, chdtri
+
+from skyledger.astro.elements import write_cartesian
+from skyledger.astro.frames import horizon_axes_gcrf, site_gcrf
+from skyledger.astro.vectors import cross, norm, plus, put, unit, vector_at
+from skyledger.compiled import kernel
+from skyledger.estimation import normal_points
+from skyledger.estimation.attributables import observation_rows, uncalibrated
+from skyledger.estimation.linalg import cholesky, fold_row, start_from_unit_prior
+from skyledger.estimation.residuals import RESIDUAL, whiten, write_raw_equations
+from skyledger.model import attributable as column
+from skyledger.model.arrays import Floats
+from skyledger.model.catalogue import Calibration
+from skyledger.model.orbit import Estimate
+from skyledger.model.sensor import Sensor
+from skyledger.model.tracklet import Tracklet
+
+Form = Literal["joint", "block_diagonal"]
+
+_SIGMA_POINTS = 12  # two for each element, equally weighted, so that no weight is negative
+
+
+def multi_frame_statistic(
+    tracklet: Tracklet,
+    sensor: Sensor,
+    predicted: Estimate,
+    form: Form = "joint",
+    systematic: Floats | None = None,
+    calibration: Calibration | None = None,
+) -> tuple[float, int]:
+    """The test statistic (eq. 8) and its degrees of freedom; infinite if there is no prediction.
+
+    `predicted` must be at a time within the tracklet. `systematic` holds the sigmas (4,) of errors
+    that all its frames share, and `calibration` the sensor's known biases and true noise.
+    """
+    rows = observation_rows([tracklet], sensor, calibration or uncalibrated(sensor))
+    tt_s = rows[:, normal_points.TIME]
+    if tracklet.angle_frame == "azel":
+        poles = horizon_axes_gcrf(sensor, tt_s)[:, 2].copy()
+    else:
+        poles = np.array([[0.0, 0.0, 1.0]])
+    return _statistic(
+        _as_points(rows, site_gcrf(sensor, tt_s), poles, float(predicted.tt_s)),
+        np.array(predicted.elements, dtype=np.float64),
+        np.array(predicted.covariance[:6, :6], dtype=np.float64, order="C"),
+        np.zeros(4) if systematic is None else np.array(systematic, dtype=np.float64),
+        len(rows) if form == "joint" else 1,
+    )
+
+
+def gate(degrees_of_freedom: int, confidence: float = 0.99) -> float:
+    """The statistic that a true pair stays below with this probability."""
+    return float(chdtri(degrees_of_freedom, 1.0 - confidence))
+
+
+def association_weights(statistics: ArrayLike, degrees_of_freedom: int) -> Floats:
+    """Eq. 13: each of a tracklet's objects in proportion to the χ² tail beyond its statistic."""
+    values = np.asarray(statistics, dtype=np.float64)
+    tails: Floats = chdtrc(degrees_of_freedom, values)
+    if not tails.any():  # All are too far out for floating point, where only the exponent counts.
+        tails = np.exp(-0.5 * (values - values.min()))
+    return tails / float(tails.sum())
+
+
+@kernel
+def _as_points(rows: Floats, sites: Floats, poles: Floats, epoch_tt_s: float) -> Floats:
+    """Raw observations in the layout of `Attributable.points`."""
+    points = np.empty((len(rows), column.POINT_WIDTH))
+    for i in range(len(rows)):
+        point, values = points[i], rows[i, normal_points.VALUES :]
+        point[column.OFFSET_S] = rows[i, normal_points.TIME] - epoch_tt_s
+        for k in range(6):
+            point[column.SITE + k] = sites[i, k]
+        # A pole nudged off its place leaves an axis even for an object that stands on it.
+        pole = plus(vector_at(poles[i % len(poles)]), 1e-12, (1.0, 2.0, 0.0))
+        put(point[column.DIRECTION :], vector_at(values))
+        put(point[column.AXIS :], unit(cross(pole, vector_at(values))))
+        point[column.RANGE_KM], point[column.RANGE_RATE_KM_S] = values[3], values[4]
+        for k in range(4):
+            measured = math.isfinite(values[k + 1])
+            point[column.SIGMAS + k] = rows[i, normal_points.SIGMAS + k] if measured else math.inf
+    return points
+
+
+@kernel
+def _unscented_equations(points: Floats, elements: Floats, covariance: Floats) -> Floats:
+    """Four rows a frame: a square root D of the predicted covariance, then the innovation."""
+    lower, sigma_point, state = np.empty((6, 6)), np.empty(6), np.empty(6)
+    raw = np.empty((4 * len(points), RESIDUAL + 1))
+    equations = np.zeros((len(raw), _SIGMA_POINTS + 1))
+    cholesky(covariance, lower)
+    for j in range(_SIGMA_POINTS):
+        reach = math.sqrt(_SIGMA_POINTS / 2) * (1.0 if j % 2 else -1.0)
+        for i in range(6):
+            sigma_point[i] = elements[i] + reach * lower[i, j // 2]
+        write_cartesian(sigma_point, state)
+        write_raw_equations(state, points, raw)
+        for i in range(len(raw)):
+            equations[i, j] = raw[i, RESIDUAL]
+            equations[i, _SIGMA_POINTS] += raw[i, RESIDUAL] / _SIGMA_POINTS
+    for equation in equations:
+        for j in range(_SIGMA_POINTS):
+            equation[j] = (equation[j] - equation[_SIGMA_POINTS]) / math.sqrt(_SIGMA_POINTS)
+    return equations
+
+
+@kernel
+def _statistic(
+    points: Floats, elements: Floats, covariance: Floats, systematic: Floats, block: int
+) -> tuple[float, int]:
+    """νᵀ (D Dᵀ + R)⁻¹ ν, summed over blocks of so many frames.
+
+    That is the least of |ξ|² + (ν - D ξ)ᵀ R⁻¹ (ν - D ξ), which takes time linear in the frames.
+    """
+    equations = _unscented_equations(points, elements, covariance)
+    state, triangle = np.empty(6), np.empty((_SIGMA_POINTS, _SIGMA_POINTS + 1))
+    write_cartesian(elements, state)
+    statistic, freedom = 0.0, 0
+    for first in range(0, len(points), block):
+        own = equations[4 * first : 4 * (first + block)]
+        freedom += whiten(points[first : first + block], systematic, norm(vector_at(state)), own)
+        start_from_unit_prior(triangle)
+        for equation in own:
+            statistic += fold_row(triangle, equation)
+    if freedom == 0 or math.isnan(statistic):
+        return math.inf, max(freedom, 1)
+    return statistic, freedom

@@ -1,0 +1,193 @@
+"""A simulated survey: a catalogue, the tracklets that follow it, and the truth behind both."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import ArrayLike
+
+from skyledger.astro.constants import DAY_S
+from skyledger.astro.propagator import Propagator
+from skyledger.model.arrays import Floats, Ints
+from skyledger.model.sensor import Sensor
+from skyledger.model.tracklet import Tracklet
+from skyledger.simulation import observing
+from skyledger.simulation.observing import ANGLE_FRAMES, OFFSETS_S, SLOT_S
+from skyledger.simulation.population import draw_catalogue, draw_states
+from skyledger.simulation.scenario import Bias, Scenario
+
+_OBJECTS_AT_ONCE = 1024
+_FRAGMENT_SIGMA_KM_S = 0.003
+
+
+class Burn(NamedTuple):
+    tt_s: float
+    along_track_m_s: float
+
+
+@dataclass
+class Truth:
+    """What a catalogue should conclude. `origins` grows as the survey's days are generated."""
+
+    end_tt_s: float
+    catalogued: set[str]
+    burns: dict[str, Burn]
+    fragments: set[str]
+    breakup_tt_s: float | None
+    origins: dict[str, str | None] = field(default_factory=dict)
+    """Each tracklet's object, or None for a false one."""
+    final_states: dict[str, Floats] = field(default_factory=dict)
+    """At the end, of the objects still in orbit, once the last day has been generated."""
+
+
+class _Report(NamedTuple):
+    tt_s: Floats
+    sensor: Sensor
+    values: Floats
+    origin: str | None
+
+
+class Survey:
+    """Made a day at a time, so that a long feed needs no more memory than its truth.
+
+    An object coasts on legs: a burn ends one and begins the next, and a break-up begins several.
+    """
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario = scenario
+        self.sensors = {sensor.id: sensor for sensor in scenario.sensors}
+        self._propagator = Propagator(scenario.forces)
+        rng = np.random.default_rng([scenario.seed, 0])
+        start_tt_s, span_s = scenario.start_tt_s, scenario.days * DAY_S
+        states = draw_states(scenario, rng)
+        count = len(states)
+        self.object_ids = [str(number + 1) for number in range(count + scenario.fragments)]
+
+        parent = scenario.low + scenario.medium if scenario.geostationary else 0
+        burners = np.sort(rng.permutation(count)[: round(scenario.manoeuvring_fraction * count)])
+        burns_tt_s = start_tt_s + span_s * rng.uniform(1 / 3, 2 / 3, len(burners))
+        least_m_s, most_m_s = scenario.burn_m_s
+        burns_m_s = least_m_s * (most_m_s / least_m_s) ** rng.random(len(burners))
+        burns_m_s *= rng.choice([-1.0, 1.0], len(burners))
+        burnt = self._coast(states[burners], start_tt_s, burns_tt_s)
+        burnt[:, 3:6] *= 1 + (burns_m_s / 1000 / np.linalg.norm(burnt[:, 3:6], axis=1))[:, None]
+        breakup_tt_s = np.full(scenario.fragments, start_tt_s + span_s / 3)
+        shed = self._coast(states[[parent] * scenario.fragments], start_tt_s, breakup_tt_s)
+        shed[:, 3:6] += rng.normal(0.0, _FRAGMENT_SIGMA_KM_S, (len(shed), 3))
+        shed[:, 6:] *= rng.lognormal(1.0, 0.5, (len(shed), 1))
+
+        self._states = np.vstack([states, shed, burnt])
+        self._owners = np.concatenate([np.arange(len(self.object_ids)), burners])
+        self._begin_tt_s = np.concatenate([np.full(count, start_tt_s), breakup_tt_s, burns_tt_s])
+        self._end_tt_s = np.full(len(self._states), np.inf)
+        self._end_tt_s[burners] = burns_tt_s
+
+        known = np.sort(rng.permutation(count)[round(scenario.withheld_fraction * count) :])
+        names = [self.object_ids[i] for i in known]
+        sigma_km = scenario.catalogue_sigma_km
+        self.catalogue = draw_catalogue(names, start_tt_s, states[known], sigma_km, rng)
+        self.truth = Truth(
+            end_tt_s=start_tt_s + span_s,
+            catalogued=set(names),
+            burns={
+                self.object_ids[i]: Burn(float(tt_s), float(size))
+                for i, tt_s, size in zip(burners, burns_tt_s, burns_m_s, strict=True)
+            },
+            fragments=set(self.object_ids[count:]),
+            breakup_tt_s=float(breakup_tt_s[0]) if scenario.fragments else None,
+        )
+
+    def tracklets(self) -> list[Tracklet]:
+        """All of them, in order of time."""
+        return [tracklet for day in self.days() for tracklet in day]
+
+    def days(self) -> Iterator[list[Tracklet]]:
+        """Each day's tracklets, in order of time."""
+        states, number = self._states, 0
+        for day in range(math.ceil(self.scenario.days)):
+            rng = np.random.default_rng([self.scenario.seed, day + 1])
+            dawn_tt_s = self.scenario.start_tt_s + day * DAY_S
+            dusk_tt_s = min(dawn_tt_s + DAY_S, self.truth.end_tt_s)
+            slots_tt_s = dawn_tt_s + SLOT_S * np.arange(-1, (dusk_tt_s - dawn_tt_s) // SLOT_S)
+            epochs_tt_s = np.maximum(self._begin_tt_s, dawn_tt_s)
+            reports: list[_Report] = []
+            for first in range(0, len(states), _OBJECTS_AT_ONCE):
+                legs = np.arange(first, min(first + _OBJECTS_AT_ONCE, len(states)))
+                reports += self._observe(legs, epochs_tt_s[legs], states[legs], slots_tt_s, rng)
+            for i in np.flatnonzero(
+                rng.random(len(reports)) < self.scenario.false_fraction
+            ).tolist():
+                values = observing.phantom(reports[i].values, rng)
+                reports.append(reports[i]._replace(values=values, origin=None))
+            # Simultaneous tracklets are shuffled, so that their order does not give them away.
+            order = np.lexsort((rng.random(len(reports)), [report.tt_s[0] for report in reports]))
+            tracklets = [
+                self._publish(number + k, reports[i]) for k, i in enumerate(order.tolist())
+            ]
+            number += len(tracklets)
+            states = self._coast(states, epochs_tt_s, np.maximum(epochs_tt_s, dusk_tt_s))
+            if dusk_tt_s == self.truth.end_tt_s:
+                lasting = np.isinf(self._end_tt_s) & np.isfinite(states[:, 0])
+                for leg in np.flatnonzero(lasting):
+                    self.truth.final_states[self.object_ids[self._owners[leg]]] = states[leg]
+            yield tracklets
+
+    def true_states(self, object_ids: Sequence[str], tt_s: ArrayLike) -> Floats:
+        """Shape (N, 8), at one time or at one each. NaN for a fragment before the break-up."""
+        legs = np.array([int(object_id) - 1 for object_id in object_ids], dtype=np.int64)
+        times = np.broadcast_to(np.asarray(tt_s, dtype=np.float64), legs.shape)
+        burnt, first_burn = times >= self._end_tt_s[legs], len(self.object_ids)
+        legs[burnt] = first_burn + np.searchsorted(self._owners[first_burn:], legs[burnt])
+        begin_tt_s = self._begin_tt_s[legs]
+        unborn = (times < begin_tt_s) & (begin_tt_s > self.scenario.start_tt_s)
+        return self._coast(self._states[legs], begin_tt_s, np.where(unborn, np.nan, times))
+
+    def _coast(self, states: Floats, tt_s: ArrayLike, targets_tt_s: Floats) -> Floats:
+        """Stops at the end of each of the survey's days, so that there is only one truth."""
+        now_tt_s = np.broadcast_to(np.asarray(tt_s, dtype=np.float64), len(states))
+        while True:
+            day = np.floor((now_tt_s - self.scenario.start_tt_s) / DAY_S + 1e-9)
+            stops_tt_s = np.minimum(self.scenario.start_tt_s + (day + 1) * DAY_S, targets_tt_s)
+            states = self._propagator.propagate(now_tt_s, states, stops_tt_s, False).states
+            if not (stops_tt_s < targets_tt_s).any():
+                return states
+            now_tt_s = stops_tt_s
+
+    def _observe(
+        self, legs: Ints, tt_s: Floats, states: Floats, slots_tt_s: Floats, rng: Generator
+    ) -> Iterator[_Report]:
+        begun = slots_tt_s[1:] >= self._begin_tt_s[legs, None]
+        coasting = begun & (slots_tt_s[1:] + SLOT_S <= self._end_tt_s[legs, None])
+        grid_tt_s = np.where(coasting.any(axis=1, keepdims=True), slots_tt_s, np.nan)
+        path = self._propagator.propagate(tt_s, states, grid_tt_s, False).states
+        positions_km = np.ascontiguousarray(path[..., :3])
+        for sensor in self.scenario.sensors:
+            revisit_s = 3600 * self.scenario.revisit_hours
+            seen = observing.sightings(sensor, slots_tt_s, positions_km, revisit_s) & coasting
+            rows, slots = np.nonzero(seen)
+            detected = rng.random(len(rows)) < sensor.detection_probability
+            rows, slots = rows[detected], slots[detected] + 1
+            # A radar's beam finds each object at a moment of its own.
+            delay_s = rng.integers(0, 30_000 if sensor.kind == "radar" else 1, len(rows)) / 1000
+            times = (slots_tt_s[slots] + delay_s)[:, None] + OFFSETS_S[sensor.kind]
+            near = self._propagator.propagate(slots_tt_s[slots], path[rows, slots], times, False)
+            bias = self.scenario.biases.get(sensor.id, Bias())
+            values = observing.measure(sensor, bias, times.ravel(), near.states.reshape(-1, 8), rng)
+            values = values.reshape(*times.shape, 4)
+            for i in np.flatnonzero(np.isfinite(near.states).all(axis=(1, 2))):
+                origin = self.object_ids[self._owners[legs[rows[i]]]]
+                yield _Report(times[i] + bias.clock_s, sensor, values[i], origin)
+
+    def _publish(self, number: int, report: _Report) -> Tracklet:
+        tracklet_id = f"T{number:07d}"
+        self.truth.origins[tracklet_id] = report.origin
+        return Tracklet(
+            tracklet_id=tracklet_id,
+            sensor_id=report.sensor.id,
+            tt_s=report.tt_s,
+            values=report.values,
+            angle_frame=ANGLE_FRAMES[report.sensor.kind],
+        )
