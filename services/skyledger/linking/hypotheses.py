@@ -1,0 +1,100 @@
+"""What the hypothesis tree is made of, and what it asks of each kind of sensor."""
+
+from dataclasses import dataclass
+from typing import Protocol, Self
+
+import numpy as np
+
+from skyledger.linking.pool import Pool
+from skyledger.model.arrays import Bools, Floats, Ints
+from skyledger.model.columns import Columns
+
+MAX_MEMBERS = 12
+"""Tracklets in one hypothesis. The object that it founds collects any others by correlation."""
+
+
+@dataclass(frozen=True)
+class Seeds(Columns):
+    """Sets of tracklets that one object may have made, each with an orbit to start a fit from."""
+
+    members: Ints
+    """Shape (M, MAX_MEMBERS): rows of the pool, ascending, padded with -1."""
+    tt_s: Floats
+    elements: Floats
+    """Shape (M, 8): osculating at `tt_s`, as in `Estimate`. They fix the count of revolutions."""
+
+    @property
+    def sizes(self) -> Ints:
+        counts: Ints = (self.members >= 0).sum(axis=1)
+        return counts
+
+    @classmethod
+    def none(cls) -> Self:
+        return cls(np.empty((0, MAX_MEMBERS), np.int64), np.empty(0), np.empty((0, 8)))
+
+
+@dataclass(frozen=True)
+class Hypotheses(Seeds):
+    """Seeds after least squares. One set of tracklets may have several distinct orbits."""
+
+    covariance: Floats
+    """Shape (M, 8, 8)."""
+    chi_squared: Floats
+    """Of all normal points and of the priors, allowing for the errors of the dynamics."""
+    log_volume: Floats
+    """As in `Fits`."""
+    score: Floats
+    """The log of the odds that one object made them all, against each being on its own."""
+
+    @classmethod
+    def none(cls) -> Self:
+        members = np.empty((0, MAX_MEMBERS), np.int64)
+        column = np.empty(0)
+        return cls(members, column, np.empty((0, 8)), np.empty((0, 8, 8)), column, column, column)
+
+
+@dataclass(frozen=True)
+class Extensions(Columns):
+    """Hypotheses, each with one more tracklet that passed its gates."""
+
+    parents: Ints
+    rows: Ints
+    elements: Floats
+    """Shape (M, 8): where to start the fit, at the parent's epoch."""
+
+
+class Scout(Protocol):
+    """What one kind of measurement brings to the tree.
+
+    The tree refuses any set in which two tracklets overlap, and fits each set once.
+    """
+
+    def seeds(self, pool: Pool, first_fresh: int) -> Seeds:
+        """New sets, of any size, each with a tracklet from row `first_fresh` on."""
+
+    def extensions(self, pool: Pool, hypotheses: Hypotheses, rows: Ints) -> Extensions:
+        """Which of these rows may join which of these hypotheses."""
+
+    def score(self, pool: Pool, hypotheses: Hypotheses) -> Floats:
+        """`Hypotheses.score` of those just fitted; minus infinity prunes one."""
+
+    def ripe(self, pool: Pool, hypotheses: Hypotheses) -> Bools:
+        """Which would deserve to be objects, if they had no rivals."""
+
+
+def members_of(rows: Ints) -> Ints:
+    """`Seeds.members` from rows (M, k) in any order, where -1 stands for none."""
+    last = np.iinfo(np.int64).max
+    members = np.full((len(rows), max(MAX_MEMBERS, rows.shape[1])), last)
+    members[:, : rows.shape[1]] = np.where(rows < 0, last, rows)
+    members.sort(axis=1)
+    return np.where(members == last, -1, members)[:, :MAX_MEMBERS].copy()
+
+
+def ranks(groups: Ints, merit: Floats) -> Ints:
+    """Each entry's place within its group, from 0 for the highest merit; ties go by position."""
+    order = np.lexsort((-merit, groups))
+    ordered = groups[order]
+    places = np.empty_like(order)
+    places[order] = np.arange(len(order)) - np.searchsorted(ordered, ordered)
+    return places

@@ -1,0 +1,128 @@
+"""The leftovers that may still be linked, as arrays."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import compress
+from typing import Self
+from zlib import crc32
+
+import numpy as np
+
+from skyledger.estimation.initial_orbit import initial_orbits
+from skyledger.estimation.least_squares import Fits
+from skyledger.estimation.residuals import Packed, pack
+from skyledger.linking.mean_orbits import MeanOrbits, mean_orbits
+from skyledger.model import attributable as column
+from skyledger.model.arrays import Bools, Floats, Ints
+from skyledger.model.attributable import Attributable
+
+_LOOK_APART_RAD = np.pi / 2  # a quarter of the period, as in Pastor's table 2
+
+
+@dataclass(frozen=True)
+class Pool:
+    """Rows are in order of arrival. A pool is never changed: its methods make another."""
+
+    attributables: list[Attributable]
+    serial: Ints
+    """Ascending, and kept when rows are renumbered."""
+    start_tt_s: Floats
+    end_tt_s: Floats
+    sensor: Ints
+    summary: Floats
+    packed: Packed
+    initial: Fits
+    """Each tracklet's own orbit, if it has one."""
+    mean: MeanOrbits
+    """The same, as the gates need it."""
+
+    @classmethod
+    def of(cls, attributables: Sequence[Attributable], first_serial: int = 0) -> Self:
+        packed = pack(attributables)
+        summary = np.array([a.summary for a in attributables]).reshape(-1, column.SUMMARY_WIDTH)
+        initial = initial_orbits(packed, summary)
+        return cls(
+            list(attributables),
+            first_serial + np.arange(len(attributables)),
+            np.array([a.start_tt_s for a in attributables]),
+            np.array([a.end_tt_s for a in attributables]),
+            np.array([crc32(a.sensor_id.encode()) for a in attributables], dtype=np.int64),
+            summary,
+            packed,
+            initial,
+            mean_orbits(packed.tt_s, initial.elements, initial.covariance),
+        )
+
+    def __len__(self) -> int:
+        return len(self.attributables)
+
+    def __add__(self, later: Self) -> Self:
+        early, late = self.packed, later.packed
+        return type(self)(
+            self.attributables + later.attributables,
+            np.concatenate([self.serial, later.serial]),
+            np.concatenate([self.start_tt_s, later.start_tt_s]),
+            np.concatenate([self.end_tt_s, later.end_tt_s]),
+            np.concatenate([self.sensor, later.sensor]),
+            np.concatenate([self.summary, later.summary]),
+            Packed(
+                np.concatenate([early.tt_s, late.tt_s]),
+                np.concatenate([early.first[:-1], early.first[-1] + late.first]),
+                np.concatenate([early.points, late.points]),
+                np.concatenate([early.systematic, late.systematic]),
+            ),
+            Fits.joined([self.initial, later.initial]),
+            MeanOrbits.joined([self.mean, later.mean]),
+        )
+
+    def __getitem__(self, kept: Bools) -> Self:
+        counts = np.diff(self.packed.first)
+        return type(self)(
+            list(compress(self.attributables, kept)),
+            self.serial[kept],
+            self.start_tt_s[kept],
+            self.end_tt_s[kept],
+            self.sensor[kept],
+            self.summary[kept],
+            Packed(
+                self.tt_s[kept],
+                np.concatenate([[0], np.cumsum(counts[kept])]),
+                self.packed.points[np.repeat(kept, counts)],
+                self.packed.systematic[kept],
+            ),
+            self.initial[kept],
+            self.mean[kept],
+        )
+
+    @property
+    def tt_s(self) -> Floats:
+        return self.packed.tt_s
+
+    @cached_property
+    def angles_only(self) -> Bools:
+        return np.isnan(self.summary[:, column.AT_RANGE_KM])
+
+    @cached_property
+    def has_orbit(self) -> Bools:
+        return np.isfinite(self.initial.chi_squared)
+
+    def looks(self, members: Ints, elements: Floats) -> Ints:
+        """How many members lie a quarter of a period apart. Closer ones repeat one another."""
+        apart_s = _LOOK_APART_RAD / elements[:, 0]
+        counts, last_tt_s = np.zeros(len(members), np.int64), np.full(len(members), -np.inf)
+        for tt_s in np.sort(np.where(members >= 0, self.tt_s[members], np.nan), axis=1).T:
+            fresh = tt_s - last_tt_s >= apart_s
+            counts += fresh
+            last_tt_s = np.where(fresh, tt_s, last_tt_s)
+        return counts
+
+    def clashes(self, members: Ints) -> Bools:
+        """Whether a set repeats a tracklet, or has two that `Attributable.overlaps`."""
+        members = members[:, : (members >= 0).any(axis=0).sum()]
+        start = np.where(members >= 0, self.start_tt_s[members], np.nan)
+        end, sensor = self.end_tt_s[members], self.sensor[members]
+        before = start[:, :, None] <= end[:, None, :]
+        together = before & before.transpose(0, 2, 1) & (sensor[:, :, None] == sensor[:, None, :])
+        clashing: Bools = np.triu(together, 1).any(axis=(1, 2))
+        return clashing
