@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 from numba.core.dispatcher import Dispatcher
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -53,6 +54,26 @@ def _source_digest(module_name: str) -> str:
     for name in sorted(called - {module_name}):
         digest.update(_source_digest(name).encode())
     return digest.hexdigest()
+
+
+class _FirstCompilation(event.Listener):  # type: ignore[misc]
+    def __init__(self, say: Callable[[str], object]) -> None:
+        self._say: Callable[[str], object] | None = say
+
+    def on_start(self, _: object) -> None:
+        if self._say:
+            self._say(
+                "Compiling the numerical kernels. This happens once, and takes a minute or so."
+            )
+            self._say = None
+
+    def on_end(self, _: object) -> None:
+        return
+
+
+def announce_compilation(say: Callable[[str], object]) -> None:
+    """Tell the user, once, if a kernel is not in the cache."""
+    event.register("numba:compile", _FirstCompilation(say))
 
 
 @cache

@@ -3,6 +3,7 @@
 from msgspec import Struct
 
 from skyledger.model.arrays import Floats
+from skyledger.model.catalogue import Look
 
 # Columns of `Attributable.points`. Vectors are GCRF, in km and km/s.
 OFFSET_S = 0  # reception time less the attributable's epoch
@@ -56,7 +57,7 @@ class Attributable(Struct, frozen=True, kw_only=True, eq=False):
     field_radec_rad: tuple[float, float, float, float] | None = None
     """The field of view: its centre, width and height."""
 
-    def overlaps(self, other: "Attributable") -> bool:
+    def overlaps(self, other: "Attributable | Look") -> bool:
         """Whether one sensor took both at the same time, so that no one object made both."""
         return (
             self.sensor_id == other.sensor_id

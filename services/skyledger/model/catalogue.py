@@ -7,8 +7,8 @@ from msgspec import Struct
 from skyledger.model.arrays import Floats
 from skyledger.model.orbit import ElementSet, Estimate
 
-Behaviour = Literal["quiet", "rough", "burn"]
-"""What the filter took the motion since the previous tracklet to be."""
+Behaviour = Literal["quiet", "rough", "burn", "bad_pass"]
+"""How the filter accounted for a tracklet: by the motion since the last, or by a poor pass."""
 
 
 class Look(Struct, frozen=True, array_like=True):
@@ -16,8 +16,12 @@ class Look(Struct, frozen=True, array_like=True):
 
     tracklet_id: str
     sensor_id: str
+    tt_s: float
     start_tt_s: float
     end_tt_s: float
+    misfit: float = 0.0
+    """The squared distance of its `Step`, for each degree of freedom."""
+    burn_probability: float = 0.0
 
 
 class Step(Struct, frozen=True, kw_only=True, eq=False):
@@ -44,6 +48,8 @@ class Entry(Struct, frozen=True, kw_only=True, eq=False):
     revision: int = 0
     estimate: Estimate | None = None
     """From the tracklets that are surely its own; None while there is only `element_set`."""
+    tentative: Estimate | None = None
+    """The same with the ambiguous tracklets since, each by its weight. This is what we publish."""
     element_set: ElementSet | None = None
     element_set_scale: Floats | None = None
     """Shape (6,): the scatter of its element sets' history, over that of its regime."""
@@ -52,6 +58,8 @@ class Entry(Struct, frozen=True, kw_only=True, eq=False):
     founded: bool = False
     """Whether we found it, rather than read it from a catalogue."""
     lost: bool = False
+    identity_probability: float = 1.0
+    """Below 1 if the estimate rests on tracklets that may be another object's."""
     tracklet_count: int = 0
     looks: tuple[Look, ...] = ()
     """The latest few."""
@@ -69,8 +77,8 @@ class History(Struct, frozen=True, kw_only=True, eq=False):
 
     anchor: Estimate | None = None
     """None if it began from the entry's element set."""
-    tracklets: tuple[tuple[float, str], ...] = ()
-    """Epoch and identifier of those surely its own, in order of time. Each has a `Step`."""
+    looks: tuple[Look, ...] = ()
+    """The tracklets that are surely its own, in order of time. Each has a `Step`."""
     shared: dict[str, float] = {}
     """Tracklets that may be its own, with the probability."""
     forgotten_count: int = 0
@@ -87,6 +95,17 @@ class Update(Struct, frozen=True, kw_only=True, eq=False):
     base_revision: int = -1
     steps: tuple[Step, ...] = ()
     """Updates already computed from that revision, which promotion may adopt if it still stands."""
+    identity_probability: float = 1.0
+    """Below 1 if a doubt that would not clear had to be settled."""
+
+
+class Departure(Struct, frozen=True, kw_only=True):
+    """How an object left the catalogue."""
+
+    successor_id: str | None
+    """What it was merged into; None if it was retired."""
+    revision: int
+    tt_s: float
 
 
 class Calibration(Struct, frozen=True, kw_only=True, eq=False):

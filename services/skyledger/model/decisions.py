@@ -65,6 +65,18 @@ class Association(Struct, frozen=True, kw_only=True):
     candidates: tuple[Candidate, ...] = ()
     earlier: tuple[Revision, ...] = ()
 
+    @property
+    def firm(self) -> bool:
+        """Whether the tracklet counts in full towards the orbit of `object_id`."""
+        return self.outcome in ("correlated", "linked", "amended")
+
+    @property
+    def unsettled(self) -> bool:
+        """Whether later tracklets of its candidates may yet overturn it."""
+        if self.outcome == "uncorrelated":
+            return any(candidate.probability >= 1e-3 for candidate in self.candidates)
+        return self.outcome == "ambiguous"
+
 
 class Event(Struct, frozen=True, kw_only=True):
     """Something that an analyst should know."""

@@ -6,6 +6,8 @@ from msgspec import Struct
 
 from skyledger.model.arrays import Floats
 
+MOTION, LONGITUDE = 0, 5
+"""Where equinoctial elements hold the mean motion and the mean longitude."""
 DRAG, RADIATION = 6, 7
 """Where a state of eight holds C_D·A/m and C_R·A/m, both in m²/kg."""
 

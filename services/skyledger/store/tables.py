@@ -1,10 +1,10 @@
 """The layout of the store: tables of records, and indexes that order their keys."""
 
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 from skyledger.model.attributable import Attributable
-from skyledger.model.catalogue import Calibration, Entry, History, Step, Update
+from skyledger.model.catalogue import Calibration, Departure, Entry, History, Step, Update
 from skyledger.model.decisions import Association, Event
 from skyledger.model.orbit import Orbit
 from skyledger.model.sensor import Sensor
@@ -39,18 +39,20 @@ CALIBRATION = Table("calibrations", Calibration, mirrored=True)
 ENTRY = Table("entries", Entry, mirrored=True)
 HISTORY = Table("histories", History)
 ORBIT = Table("orbits", Orbit)
-SUCCESSOR = Table("successors", str)
-"""What an object that left the catalogue was merged into; empty if it was retired."""
+DEPARTURE = Table("departures", Departure)
+STEP = Table("steps", Step)
+"""By `step_key`."""
 
 # By tracklet.
 TRACKLET = Table("tracklets", Tracklet)
 ATTRIBUTABLE = Table("attributables", Attributable)
 ASSOCIATION = Table("associations", Association)
-STEP = Table("steps", Step)
 LEFTOVER = Table("leftovers", Attributable, mirrored=True)
 """Tracklets that no object explains, for as long as they may still be linked."""
 UNSETTLED = Table("unsettled", Association, mirrored=True)
 """Ambiguous decisions, which later tracklets may yet overturn."""
+
+BY_TRACKLET: tuple[Table[Any], ...] = (TRACKLET, ATTRIBUTABLE, ASSOCIATION, LEFTOVER, UNSETTLED)
 
 # By promotion. A row goes when its work is done, so a repeated message does nothing.
 UPDATE = Table("updates", Update)
@@ -59,6 +61,7 @@ EVENT = Table("events", Event)
 REJECTION = Table("rejections", Rejection)
 NUMBER = Table("numbers", float)
 """Single numbers, such as the observation clock."""
+SERIES = Table("series", list[float])
 
 TRACKLETS_BY_TIME = Index("tracklets")
 EVENTS_BY_TIME = Index("events")
@@ -66,3 +69,9 @@ REJECTIONS_BY_TIME = Index("rejections")
 AWAITING_ASSOCIATION = Index("awaiting-association")
 AWAITING_LINKING = Index("awaiting-linking")
 AWAITING_PROMOTION = Index("awaiting-promotion")
+AWAITING_LEFTOVERS = Index("awaiting-leftovers")
+"""Objects that are new or much changed, and have yet to be shown the leftovers."""
+
+
+def step_key(object_id: str, tracklet_id: str) -> str:
+    return f"{object_id}\n{tracklet_id}"

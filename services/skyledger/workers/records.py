@@ -22,6 +22,8 @@ from skyledger.store.codec import encode
 from skyledger.store.transaction import Transaction
 
 CLOCK = "clock_tt_s"
+HORIZON = "horizon_tt_s"
+"""What is older than this has expired, or is about to."""
 _REVISIONS_KEPT = 20
 _CONTENT_KEPT_BYTES = 4096
 
@@ -53,15 +55,24 @@ def decide(transaction: Transaction, decision: Association) -> None:
         decision = replace(decision, revision=old.revision + 1, earlier=earlier)
         transaction.count(f"outcome:{old.outcome}", -1)
         transaction.count("revised")
-        if old.outcome == "ambiguous":
+        if old.unsettled:
             transaction.delete(tables.UNSETTLED, key)
         if old.object_id is None and decision.outcome != "uncorrelated":
             transaction.delete(tables.LEFTOVER, key)
-    if decision.outcome == "ambiguous":
+            transaction.unindex(tables.AWAITING_LINKING, key)
+    if decision.outcome == "uncorrelated" and (old is None or old.outcome != "uncorrelated"):
+        _keep_as_leftover(transaction, key)
+    if decision.unsettled:
         transaction.put(tables.UNSETTLED, key, decision)
     transaction.count(f"outcome:{decision.outcome}")
     transaction.put(tables.ASSOCIATION, key, decision)
     transaction.emit(ASSOCIATIONS, key, decision)
+
+
+def _keep_as_leftover(transaction: Transaction, tracklet_id: str) -> None:
+    if attributable := transaction.get(tables.ATTRIBUTABLE, tracklet_id):
+        transaction.put(tables.LEFTOVER, tracklet_id, attributable)
+        transaction.index(tables.AWAITING_LINKING, tracklet_id, attributable.tt_s)
 
 
 def revise(

@@ -1,0 +1,95 @@
+"""A run from files to files, with its progress and its summary."""
+
+import time
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from rich.console import Console
+from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+from skyledger.compiled import announce_compilation
+from skyledger.formats.catalogues import read_catalogue
+from skyledger.formats.items import Notice
+from skyledger.formats.observations import read_observations
+from skyledger.formats.sensors import read_sensors
+from skyledger.model.errors import InputError
+from skyledger.model.settings import Settings
+from skyledger.store import tables
+from skyledger.store.embedded import embedded_store
+from skyledger.store.store import Store
+from skyledger.workers.engine import Engine
+from skyledger.workers.export import write_outputs
+from skyledger.workers.loading import load_catalogue, load_sensors
+from skyledger.workers.local import LocalRun
+
+_LOGGED_PROGRESS_S = 30.0
+
+
+def run_files(
+    files: Sequence[Path],
+    *,
+    sensors_file: Path,
+    catalogues: Sequence[Path],
+    out: Path,
+    state: Path | None,
+    orbits_at_tt_s: float | None,
+    settings: Settings,
+) -> None:
+    started = time.monotonic()
+    console = Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
+    announce_compilation(console.print)
+    sensors = read_sensors(sensors_file)
+    observations = read_observations(files, sensors, settings)
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot write to {out}: {error.strerror}") from error
+
+    columns = SpinnerColumn(), TextColumn("{task.description}"), TimeElapsedColumn()
+    display = Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
+    with embedded_store(state) as store, display:
+        engine, before = Engine(store, settings), Counter(store.counters())
+        task = display.add_task("loading the catalogue")
+        load_sensors(store, sensors)
+        loaded, notices = load_catalogue(engine, read_catalogue(catalogues) if catalogues else ())
+        done, logged = 0, time.monotonic()
+
+        def progress(count: int) -> None:
+            nonlocal done, logged
+            done += count
+            text = f"{done:,} read, {len(engine.catalogue.entries):,} objects"
+            display.update(task, description=text)
+            if display.disable and time.monotonic() > logged + _LOGGED_PROGRESS_S:
+                console.print(text)
+                logged = time.monotonic()
+
+        notices += LocalRun(engine).feed(observations, progress)
+        display.update(task, description="writing the results")
+        if unpredicted := write_outputs(engine, out, orbits_at_tt_s):
+            count = f"{len(unpredicted):,} orbits"
+            notices.append(Notice(f"{count} end before --orbits-at, and keep their own epochs"))
+        lines = list(_summary(store, before, loaded, out))
+    for notice in notices:
+        console.print(f"note: {notice.text}")
+    print(*lines, f"Results are in {out} ({time.monotonic() - started:.1f} s).", sep="\n")
+
+
+def _summary(store: Store, before: Counter[str], loaded: Counter[str], out: Path) -> Iterator[str]:
+    total = Counter(store.counters())
+    new = total - before
+
+    def listed(counts: Counter[str], prefix: str = "") -> str:
+        named = [(name, n) for name, n in counts.most_common() if name.startswith(prefix) and n]
+        return ", ".join(f"{n:,} {name.removeprefix(prefix)}" for name, n in named)
+
+    repeats = f", and {new['repeated']:,} repeats passed over" if new["repeated"] else ""
+    yield f"Tracklets  {new['tracklets']:,} new{repeats}"
+    if outcomes := listed(total, "outcome:"):
+        yield f"Decisions  {outcomes}" + (" (earlier runs included)" if before["tracklets"] else "")
+    loading = f" (of those loaded: {listed(loaded)})" if loaded else ""
+    yield f"Catalogue  {store.size(tables.ENTRY):,} objects{loading}"
+    if events := listed(new, "event:"):
+        yield f"Events     {events}"
+    if rejected := store.size(tables.REJECTION):
+        yield f"Rejected   {rejected:,}: see {out / 'rejected.jsonl'}"

@@ -1,0 +1,28 @@
+"""An object that should have been in the field, and made no tracklet, is evidence too."""
+
+import math
+
+from skyledger.correlation.tracks import Track
+from skyledger.estimation import update
+from skyledger.model.attributable import AT_DIRECTION
+from skyledger.model.sensor import Sensor
+
+
+def log_absence(track: Track, sensor: Sensor) -> float:
+    """The log of the chance that the object makes no tracklet in this tracklet's field.
+
+    Zero if the field is not known. Every account in which the object is missing pays this.
+    """
+    field = track.tracklet.field_radec_rad
+    if field is None or not math.isfinite(track.verdict[update.INNOVATION]):
+        return 0.0
+    centre_ra, centre_dec, *sizes = field
+    x, y, z = track.tracklet.summary[AT_DIRECTION : AT_DIRECTION + 3]
+    east = math.remainder(math.atan2(y, x) - centre_ra, math.tau) * math.hypot(x, y)
+    inside = 1.0
+    for axis, measured in enumerate((east, math.asin(z) - centre_dec)):
+        predicted = measured - track.verdict[update.INNOVATION + axis]
+        width = math.sqrt(2) * track.verdict[update.INNOVATION_SIGMA + axis]
+        edges = (sizes[axis] / 2 - predicted) / width, (sizes[axis] / 2 + predicted) / width
+        inside *= 0.5 * (math.erf(edges[0]) + math.erf(edges[1]))
+    return math.log1p(-min(sensor.detection_probability * inside, 0.999))

@@ -1,0 +1,87 @@
+"""The weighing rules of Rodriguez Fernandez (2019) and Harris (2024), one tracklet at a time."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+
+import numpy as np
+from scipy.special import softmax
+
+from skyledger.correlation.multiframe import association_weights, gate, multi_frame_statistic
+from skyledger.correlation.tracks import Track, extend
+from skyledger.estimation.filter import Filter
+from skyledger.model.arrays import Floats
+from skyledger.model.catalogue import Calibration
+from skyledger.model.sensor import Sensor
+from skyledger.model.settings.correlation import CorrelationSettings
+from skyledger.model.tracklet import Tracklet
+
+
+def rodriguez_weights(orbit_filter: Filter, rivals: Sequence[Sequence[Track]]) -> list[Floats]:
+    """For each tracklet's candidates, eq. 15: the weights of eq. 14, weighed again after update.
+
+    That uses the tracklet twice, so these weights are surer than they should be.
+    """
+    again = iter(extend(orbit_filter, [(t, t.tracklet) for tracks in rivals for t in tracks]))
+    weights = []
+    for tracks in rivals:
+        before = np.array([track.log_ratio for track in tracks])
+        after = np.array([next(again).log_ratio for _ in tracks])
+        weights.append(softmax(before + np.nan_to_num(after, nan=-np.inf)))
+    return weights
+
+
+class FrameTest:
+    """Harris's multi-frame test, on the raw observations of tracklets that several objects fit."""
+
+    def __init__(
+        self,
+        fetch: Callable[[Sequence[str]], Mapping[str, Tracklet]],
+        sensors: Mapping[str, Sensor],
+        calibrations: Mapping[str, Calibration],
+        settings: CorrelationSettings,
+    ) -> None:
+        self._fetch = fetch
+        self._sensors = sensors
+        self._calibrations = calibrations
+        self._settings = settings
+
+    def refused(self, rivals: Sequence[Sequence[Track]]) -> list[Track]:
+        """The candidates that fail, of those tracklets for which some other one passes.
+
+        If all fail, the fault is the tracklet's. The test takes a covariance at its word, so it
+        spares any candidate whose account is a burn or other rough motion.
+        """
+        confidence = 1 - self._settings.gate_miss_probability
+        refused = []
+        for tracks, results in zip(rivals, self._statistics(rivals), strict=True):
+            failed = [
+                t
+                for t, (tau, dof) in zip(tracks, results, strict=True)
+                if tau > gate(dof, confidence)
+            ]
+            if len(failed) < len(tracks):
+                refused += [track for track in failed if track.step().behaviour == "quiet"]
+        return refused
+
+    def weights(self, rivals: Sequence[Sequence[Track]]) -> list[Floats]:
+        """For each tracklet's candidates, Harris's eq. 13."""
+        return [
+            association_weights([tau for tau, _ in results], results[0][1])
+            for results in self._statistics(rivals)
+        ]
+
+    def _statistics(self, rivals: Sequence[Sequence[Track]]) -> Iterator[list[tuple[float, int]]]:
+        raw = self._fetch([tracks[0].tracklet.tracklet_id for tracks in rivals])
+        for tracks in rivals:
+            compressed = tracks[0].tracklet
+            predicted = [track.updates.predictions.estimate(track.row) for track in tracks]
+            yield [
+                multi_frame_statistic(
+                    raw[compressed.tracklet_id],
+                    self._sensors[compressed.sensor_id],
+                    estimate,
+                    self._settings.multi_frame,
+                    compressed.systematic,
+                    self._calibrations.get(compressed.sensor_id),
+                )
+                for estimate in predicted
+            ]

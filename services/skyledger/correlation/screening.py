@@ -1,0 +1,157 @@
+"""The pre-filter: the few objects that could have made a tracklet. Too many, never too few."""
+
+from collections import OrderedDict
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from skyledger.astro.constants import DAY_S, EARTH_RADIUS_KM, MU_KM3_S2, SOLAR_PRESSURE_N_M2
+from skyledger.astro.element_sets import satrec, states_gcrf
+from skyledger.astro.elements import cartesian_from_equinoctial
+from skyledger.astro.propagator import Propagator
+from skyledger.correlation.slab import SLAB_S, Slab
+from skyledger.estimation import priors
+from skyledger.estimation.gaussians import stack
+from skyledger.estimation.process_noise import axis_km, perigee_km
+from skyledger.model.arrays import Floats, Ints
+from skyledger.model.attributable import Attributable
+from skyledger.model.catalogue import Entry
+from skyledger.model.orbit import DRAG, LONGITUDE, MOTION, RADIATION
+from skyledger.model.settings.correlation import CorrelationSettings
+
+_SLABS_KEPT = 8
+
+# Each covers the widest account that the filter gives of an object that does not burn.
+_ESTIMATE_SIGMAS = 10.0
+_ELEMENT_SET_SIGMAS = 35.0
+_DENSITY_FACTOR = 4.0
+_SCALE_HEIGHT_KM = 60.0
+
+
+class Screen:
+    """An index over some entries, built for each slab of time when a tracklet first needs it."""
+
+    def __init__(self, propagator: Propagator, settings: CorrelationSettings) -> None:
+        self._propagator = propagator
+        self._settings = settings
+        self._slot_of: dict[str, int] = {}
+        self._free: list[int] = []
+        self._ids: list[str] = []
+        self._satrecs: list[Any] = []  # None unless the slot holds an element set
+        # For an element set, its figures. For an estimate: epoch, state, and `_doubts`.
+        self._rows = np.empty((0, 12))
+        self._slabs: OrderedDict[int, tuple[Slab, set[int]]] = OrderedDict()
+
+    def put(self, entries: Sequence[Entry]) -> None:
+        if not entries:
+            return
+        slots = np.array([self._slot(entry.object_id) for entry in entries])
+        if len(self._ids) > len(self._rows):
+            self._rows = np.vstack([self._rows, np.full((len(self._ids), 12), np.nan)])
+        for slot, entry in zip(slots.tolist(), entries, strict=True):
+            element_set = None if entry.estimate else entry.element_set
+            self._satrecs[slot] = element_set and satrec(element_set)
+        fitted = np.array([entry.estimate is not None for entry in entries])
+        self._rows[slots[~fitted], :10] = priors.element_set_figures(
+            [entry for entry in entries if entry.estimate is None]
+        )
+        if fitted.any():
+            tt_s, elements, covariance = stack([e.estimate for e in entries if e.estimate])
+            states = cartesian_from_equinoctial(elements)[:, :6]
+            doubts = self._doubts(tt_s, elements, covariance)
+            self._rows[slots[fitted]] = np.column_stack([tt_s, states, *doubts])
+        self._mark(slots.tolist())
+
+    def remove(self, object_ids: Iterable[str]) -> None:
+        slots = [self._slot_of.pop(name) for name in object_ids if name in self._slot_of]
+        for slot in slots:
+            self._satrecs[slot], self._rows[slot] = None, np.nan
+        self._free += slots
+        self._mark(slots)
+
+    def candidates(
+        self, attributables: Sequence[Attributable], *, with_burn: bool = False
+    ) -> list[list[str]]:
+        """For each attributable, in order of name. `with_burn` allows for a manoeuvre too."""
+        found: list[list[str]] = [[] for _ in attributables]
+        if not self._slot_of:
+            return found
+        tt_s = np.array([attributable.tt_s for attributable in attributables])
+        summaries = np.array([attributable.summary for attributable in attributables])
+        numbers = np.floor(tt_s / SLAB_S).astype(np.int64)
+        for number in np.unique(numbers).tolist():
+            rows = np.flatnonzero(numbers == number)
+            passed = self._slab(number).candidates(summaries[rows], tt_s[rows], with_burn)
+            for row, slots in zip(rows.tolist(), passed, strict=True):
+                found[row] = sorted(self._ids[slot] for slot in slots)
+        return found
+
+    def _slot(self, object_id: str) -> int:
+        if object_id not in self._slot_of:
+            if not self._free:
+                self._free.append(len(self._ids))
+                self._ids.append(object_id)
+                self._satrecs.append(None)
+            self._slot_of[object_id] = slot = self._free.pop()
+            self._ids[slot] = object_id
+        return self._slot_of[object_id]
+
+    def _mark(self, slots: list[int]) -> None:
+        for _, stale in self._slabs.values():
+            stale.update(slots)
+
+    def _slab(self, number: int) -> Slab:
+        if number not in self._slabs:
+            if len(self._slabs) == _SLABS_KEPT:
+                self._slabs.popitem(last=False)
+            slab = Slab((number + 0.5) * SLAB_S, self._settings.largest_burn_m_s / 1000)
+            self._slabs[number] = slab, set(range(len(self._ids)))
+        self._slabs.move_to_end(number)
+        slab, stale = self._slabs[number]
+        if stale:
+            self._place(slab, np.sort(np.fromiter(stale, np.int64, len(stale))))
+            stale.clear()
+        return slab
+
+    def _place(self, slab: Slab, slots: Ints) -> None:
+        rows = self._rows[slots]
+        tt_s, states = rows[:, 0].copy(), rows[:, 1:7].copy()
+        age_s = slab.middle_tt_s - tt_s
+        span_s = np.abs(age_s) + SLAB_S / 2
+        along, drift, decay, across, spread = rows[:, 7:].T
+        reach = np.column_stack(
+            [along + drift * span_s + decay * span_s**2 / 2, across + spread * span_s]
+        )
+        satrecs = [self._satrecs[slot] for slot in slots.tolist()]
+        if unfitted := [row for row, record in enumerate(satrecs) if record is not None]:
+            tt_s[unfitted] = slab.middle_tt_s
+            states[unfitted] = states_gcrf([satrecs[row] for row in unfitted], slab.middle_tt_s)
+            latest_tt_s = rows[unfitted, 0] + span_s[unfitted]
+            sigmas, _ = priors.element_set_sigmas(rows[unfitted, :10], latest_tt_s)
+            reach[unfitted, 0] = _ELEMENT_SET_SIGMAS * sigmas[:, LONGITUDE]
+            reach[unfitted, 1] = _ELEMENT_SET_SIGMAS * np.hypot(sigmas[:, 1], 2 * sigmas[:, 3])
+        slab.place(slots, states, tt_s, age_s, reach)
+
+    def _doubts(self, tt_s: Floats, elements: Floats, covariance: Floats) -> list[Floats]:
+        """The reach along the track with its two derivatives, and across it with one, in rad."""
+        sigmas = np.sqrt(np.einsum("nii->ni", covariance))
+        n, axis, perigee = elements[:, MOTION], axis_km(elements), perigee_km(elements)
+        plane = 2 * np.hypot(sigmas[:, 3], sigmas[:, 4]) / (1 + np.sum(elements[:, 3:5] ** 2, 1))
+        across = np.hypot(sigmas[:, 1], sigmas[:, 2]) + plane + sigmas[:, MOTION] / n
+        drag, radiation = (np.abs(elements[:, i]) + 2 * sigmas[:, i] for i in (DRAG, RADIATION))
+
+        height_km = np.maximum(np.nan_to_num(perigee - EARTH_RADIUS_KM), 100.0)
+        density = self._propagator.density_kg_m3(tt_s, height_km)
+        density = density / np.sqrt(1 + 2 * np.pi * (axis - perigee) / _SCALE_HEIGHT_KM)
+        speed = np.sqrt(MU_KM3_S2 * (2 / perigee - 1 / axis))
+        shrinking = _DENSITY_FACTOR * 1000 * drag * density * speed**3 * axis / MU_KM3_S2
+        pushed = 3 * SOLAR_PRESSURE_N_M2 / 1000 * radiation / (n * axis)
+        kicked = 100 * self._settings.velocity_noise_mm_s * 1e-6 / axis
+        return [
+            _ESTIMATE_SIGMAS * sigmas[:, LONGITUDE],
+            _ESTIMATE_SIGMAS * sigmas[:, MOTION] + kicked,
+            1.5 * n * shrinking + kicked / DAY_S,
+            _ESTIMATE_SIGMAS * across,
+            shrinking + pushed,
+        ]

@@ -1,0 +1,166 @@
+"""The catalogue during a slab of time: mean orbits with their reach, grouped by shell and plane.
+
+The orbits follow only the secular effects of J2. Everything else goes into the reach, which is
+why the pre-filter is cheap and yet loses nothing.
+"""
+
+import numpy as np
+
+from skyledger.astro.constants import EARTH_RADIUS_KM, J2, MU_KM3_S2
+from skyledger.astro.elements import equinoctial_from_cartesian
+from skyledger.astro.frames import gcrf_from_teme
+from skyledger.correlation import sieve
+from skyledger.model import attributable as at
+from skyledger.model.arrays import Floats, Ints
+
+SLAB_S = 7200.0
+
+_GROUP_SIZE = 32
+_INCLINATION_BAND_RAD = 0.06
+_MOST_UNGROUPED = 500
+
+# What the secular model leaves out.
+_OSCULATION = 4e-3  # of the semi-major axis, at the surface
+_TESSERAL_MOTION = 5e-5  # of the mean motion, at the surface
+_TIDE_PER_S2 = 1.5e-13  # the Sun's and Moon's gravity gradient
+
+_LEAST = [sieve.NEAREST_KM, sieve.SLOWEST_LEVEL]
+_GREATEST = [sieve.FARTHEST_KM, sieve.FASTEST, sieve.FASTEST_CLIMB]
+_SIGHTING_VECTORS = (at.AT_SITE, at.AT_SITE + 3, at.AT_DIRECTION, at.AT_DIRECTION_RATE)
+
+
+class Slab:
+    """Objects are known by their slots."""
+
+    def __init__(self, middle_tt_s: float, burn_km_s: float) -> None:
+        self.middle_tt_s = middle_tt_s
+        self._burn_km_s = burn_km_s
+        self._of_date = gcrf_from_teme(middle_tt_s)[0]  # row vectors, from GCRF
+        self._tracks, self._bounds = np.empty((0, 13)), np.empty((0, 13))
+        self._groups = np.empty((0, 13))
+        self._first, self._members = np.zeros(1, np.int64), np.empty(0, np.int64)
+        self._group_of = np.empty(0, np.int64)
+
+    def place(
+        self, slots: Ints, states_gcrf: Floats, tt_s: Floats, age_s: Floats, reach: Floats
+    ) -> None:
+        """Add or move objects. A NaN state removes one.
+
+        `age_s` is the time from an object's last news to the middle of the slab, and `reach` is
+        how far its own uncertainty could take it along and across its track, in rad.
+        """
+        if (more := slots.max() + 1 - len(self._tracks)) > 0:
+            blank = np.full((more, 13), np.nan)
+            self._tracks, self._bounds = (
+                np.vstack([a, blank]) for a in (self._tracks, self._bounds)
+            )
+            self._group_of = np.append(self._group_of, np.full(more, -1))
+        states = (states_gcrf.reshape(-1, 3) @ self._of_date).reshape(-1, 6)
+        with np.errstate(invalid="ignore"):
+            tracks = _tracks(states, self.middle_tt_s - tt_s, age_s, reach, self._burn_km_s)
+            self._tracks[slots], self._bounds[slots] = tracks, _bounds(tracks)
+        slots = slots[np.isfinite(self._bounds[slots]).all(axis=1)]
+        grouped = self._group_of[slots] >= 0
+        ungrouped = np.union1d(self._members[self._first[-1] :], slots[~grouped])
+        if len(ungrouped) > _MOST_UNGROUPED:
+            self._regroup()
+        else:
+            self._members = np.concatenate([self._members[: self._first[-1]], ungrouped])
+            self._widen(slots[grouped])
+
+    def candidates(self, summaries: Floats, tt_s: Floats, with_burn: bool) -> list[list[int]]:
+        sightings = summaries.copy()
+        for start in _SIGHTING_VECTORS:
+            sightings[:, start : start + 3] = summaries[:, start : start + 3] @ self._of_date
+        index = self._groups, self._first, self._members, self._bounds, self._tracks
+        found = np.empty(len(self._members), np.int64)
+        return [
+            found[: sieve.write_candidates(sighting, offset_s, with_burn, *index, found)].tolist()
+            for sighting, offset_s in zip(sightings, tt_s - self.middle_tt_s, strict=True)
+        ]
+
+    def _regroup(self) -> None:
+        """Neighbours in node, within one band of inclination and one shell, make a group."""
+        slots = np.flatnonzero(np.isfinite(self._bounds).all(axis=1))
+        tracks = self._tracks[slots]
+        radii = tracks[:, [sieve.AXIS]] * (1 + tracks[:, [sieve.ECCENTRICITY]] * [-1, 1])
+        shells = np.log2(np.maximum(radii - EARTH_RADIUS_KM, 1.0) / 400).astype(np.int64)
+        band = (tracks[:, sieve.INCLINATION] / _INCLINATION_BAND_RAD).astype(np.int64)
+        cell = (shells[:, 0] * 64 + shells[:, 1]) * 64 + band
+        order = np.argsort(cell * 8.0 + tracks[:, sieve.NODE] % (2 * np.pi))
+        self._members, cell = slots[order], cell[order]
+        starts = (np.arange(len(cell)) - np.searchsorted(cell, cell)) % _GROUP_SIZE == 0
+        self._first = np.append(np.flatnonzero(starts), len(cell))
+        self._group_of[:] = -1
+        self._group_of[self._members] = np.cumsum(starts) - 1
+        self._groups = self._bounds[self._members[(self._first[:-1] + self._first[1:]) // 2]]
+        self._groups[:, sieve.SWEEP] = 2.0
+        self._widen(self._members)
+
+    def _widen(self, slots: Ints) -> None:
+        """Make each object's group hold it."""
+        bounds, group = self._bounds[slots], self._group_of[slots]
+        apart = np.linalg.norm(bounds[:, :3] - self._groups[group, :3], axis=1)
+        np.maximum.at(self._groups[:, sieve.TILT], group, apart + bounds[:, sieve.TILT])
+        for columns, extreme in ((_LEAST, np.minimum), (_GREATEST, np.maximum)):
+            for column in columns:
+                extreme.at(self._groups[:, column], group, bounds[:, column])
+
+
+def _tracks(
+    states: Floats, elapsed_s: Floats, age_s: Floats, reach: Floats, burn_km_s: float
+) -> Floats:
+    n, h, k, p, q, longitude = equinoctial_from_cartesian(states).T
+    eccentricity, inclination = np.hypot(h, k), 2 * np.arctan(np.hypot(p, q))
+    node, apse = np.arctan2(p, q), np.arctan2(h, k)
+    root, sine_squared = np.sqrt(1 - eccentricity**2), np.sin(inclination) ** 2
+
+    # Energy is constant, so the mean axis follows from J2's potential here and on average.
+    per_axis = np.cbrt(n**2 / MU_KM3_S2)
+    radius_km = np.linalg.norm(states[:, :3], axis=1)
+    here = (3 * (states[:, 2] / radius_km) ** 2 - 1) / radius_km**3
+    average = (1.5 * sine_squared - 1) * (per_axis / root) ** 3
+    axis_km = 1 / (per_axis - J2 * EARTH_RADIUS_KM**2 * (here - average))
+    motion = np.sqrt(MU_KM3_S2 / axis_km**3)
+    oblate = 1.5 * J2 * motion * (EARTH_RADIUS_KM / (axis_km * root**2)) ** 2
+    rates = [
+        -oblate * np.cos(inclination),
+        oblate * (2 - 2.5 * sine_squared),
+        motion + oblate * root * (1 - 1.5 * sine_squared),
+    ]
+    angles = [node, apse - node, longitude - apse]
+    angles = [angle + rate * elapsed_s for angle, rate in zip(angles, rates, strict=True)]
+
+    turned_rad = motion * (np.abs(elapsed_s) + SLAB_S / 2)
+    nearness = (EARTH_RADIUS_KM / (axis_km * (1 - eccentricity))) ** 2
+    tide = _TIDE_PER_S2 / motion**2
+    across = reach[:, 1] + _OSCULATION * nearness + tide * (6 + 3 * turned_rad)
+    slip = _TESSERAL_MOTION * nearness / (1 - eccentricity) + 8 * tide
+    along = reach[:, 0] + 2 * across + slip * turned_rad
+    across += 2 * oblate / motion * along  # another mean motion means another precession
+    burn = burn_km_s / (motion * axis_km) * (1 + eccentricity) / root
+    burn_along = burn * (4 + 3 * motion * (np.abs(age_s) + SLAB_S / 2))
+    burn_across = 4 * burn + 2 * oblate / motion * burn_along
+    reaches = [along, across * axis_km, burn_along, burn_across * axis_km]
+    return np.column_stack([axis_km, eccentricity, inclination, *angles, *rates, *reaches])
+
+
+def _bounds(tracks: Floats) -> Floats:
+    axis_km, eccentricity, inclination, node, perigee, anomaly = tracks[:, :6].T
+    across_km = tracks[:, sieve.ACROSS_KM] + tracks[:, sieve.BURN_ACROSS_KM]
+    along_rad = tracks[:, sieve.ALONG_RAD] + tracks[:, sieve.BURN_ALONG_RAD]
+    perigee_km, apogee_km = axis_km * (1 - eccentricity), axis_km * (1 + eccentricity)
+    precession = np.abs(tracks[:, sieve.NODE_RATE]) * SLAB_S / 2
+    tilt = across_km / perigee_km + precession
+    to_node = np.column_stack([np.cos(node), np.sin(node), 0 * node])
+    sine, cosine = np.sin(inclination), np.cos(inclination)
+    normal = np.column_stack([sine * to_node[:, 1], -sine * to_node[:, 0], cosine])
+
+    # The mean argument of latitude is never further than this from the true one.
+    latitude = (perigee + anomaly)[:, None]
+    towards = np.cos(latitude) * to_node + np.sin(latitude) * np.cross(normal, to_node)
+    sweep = along_rad + tracks[:, sieve.ANOMALY_RATE] * SLAB_S / 2 + 3 * eccentricity + 3 * tilt
+    circular = np.sqrt(MU_KM3_S2 / (axis_km * (1 - eccentricity**2)))
+    speeds = [1 + eccentricity + 2 * tilt, 1 - eccentricity - 2 * tilt, eccentricity + 2 * tilt]
+    radii = [perigee_km - across_km, apogee_km + across_km]
+    return np.column_stack([normal, tilt, *radii, *(circular * s for s in speeds), towards, sweep])

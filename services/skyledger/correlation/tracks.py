@@ -1,0 +1,129 @@
+"""Track hypotheses: sequences of tracklets that one object could have made, with their evidence."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from scipy.special import chdtri
+
+from skyledger.estimation import update
+from skyledger.estimation.filter import Filter, Known, Updates
+from skyledger.model.attributable import Attributable
+from skyledger.model.catalogue import Entry, Step
+
+_BEAM = 16  # tracks of one length that an object keeps
+_REACH = 8  # a track is extended by one of the next so many tracklets
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Track:
+    """An object's estimate after a tracklet, and after those of the `parent` track before that."""
+
+    object_id: str
+    tracklet: Attributable
+    parent: "Track | None"
+    updates: Updates
+    row: int
+    verdict: list[float]
+    """Columns as in `estimation.update`."""
+
+    @property
+    def log_ratio(self) -> float:
+        """The evidence for the last tracklet, against an object of which nothing is known."""
+        return self.verdict[update.LOG_RATIO]
+
+    def chain(self) -> list["Track"]:
+        """From the first tracklet to this one."""
+        return [*(self.parent.chain() if self.parent else []), self]
+
+    def step(self) -> Step:
+        return self.updates.step(self.row, self.object_id)
+
+    def refusal(self, miss_probability: float) -> str | None:
+        """The gate that the last tracklet fails, if any."""
+        if not math.isfinite(self.log_ratio):
+            return "no solution"
+        limit = _gate(int(self.verdict[update.FREEDOM]), miss_probability)
+        return "chi-squared" if self.verdict[update.DISTANCE_SQUARED] > limit else None
+
+
+@cache
+def _gate(freedom: int, miss_probability: float) -> float:
+    return float(chdtri(freedom, miss_probability))
+
+
+def extend(
+    orbit_filter: Filter, pairs: Sequence[tuple[Entry | Track, Attributable]]
+) -> list[Track]:
+    """Each entry or track with one more tracklet, all in one call of the filter."""
+    if not pairs:
+        return []
+    known: list[Known] = [
+        base.updates.estimate(base.row) if isinstance(base, Track) else base for base, _ in pairs
+    ]
+    updates = orbit_filter.step(known, [tracklet for _, tracklet in pairs])
+    verdicts = updates.verdicts.tolist()
+    return [
+        Track(base.object_id, one, base if isinstance(base, Track) else None, updates, row, verdict)
+        for row, ((base, one), verdict) in enumerate(zip(pairs, verdicts, strict=True))
+    ]
+
+
+def grow(
+    orbit_filter: Filter,
+    singles: Iterable[Track],
+    log_priors: Mapping[tuple[str, str], float],
+    miss_probability: float,
+) -> dict[str, dict[Track, float]]:
+    """For each object, the single tracks and the longer ones that they lead to, with log weights.
+
+    `log_priors`, by object and tracklet, turns a ratio of evidence into posterior odds.
+    """
+    weights: defaultdict[str, dict[Track, float]] = defaultdict(dict)
+    tracklets: defaultdict[str, list[Attributable]] = defaultdict(list)
+    level = sorted(singles, key=lambda track: (track.tracklet.tt_s, track.tracklet.tracklet_id))
+    for track in level:
+        tracklets[track.object_id].append(track.tracklet)
+    while level:
+        by_object = defaultdict(list)
+        for track in level:
+            own = weights[track.object_id]
+            before = own[track.parent] if track.parent else 0.0
+            prior = log_priors[track.object_id, track.tracklet.tracklet_id]
+            own[track] = before + track.log_ratio + prior
+            by_object[track.object_id].append(track)
+        pairs = []
+        for object_id, tracks in by_object.items():
+            for track in _most_promising(tracks, weights[object_id], tracklets[object_id]):
+                pairs += [(track, later) for later in _followers(track, tracklets[object_id])]
+        level = [t for t in extend(orbit_filter, pairs) if t.refusal(miss_probability) is None]
+    return weights
+
+
+def _most_promising(
+    tracks: list[Track], weights: Mapping[Track, float], tracklets: list[Attributable]
+) -> list[Track]:
+    """A track that skipped tracklets can no longer gain them, so it must do better to be kept."""
+    if len(tracks) <= _BEAM:
+        return tracks
+    looks = np.cumsum(
+        [0, *(not a.overlaps(b) for a, b in zip(tracklets, tracklets[1:], strict=False))]
+    )
+    look_of = dict(zip(tracklets, looks.tolist(), strict=True))
+    gain = max(weights[track] / len(track.chain()) for track in tracks)
+    return sorted(tracks, key=lambda t: gain * look_of[t.tracklet] - weights[t])[:_BEAM]
+
+
+def _followers(track: Track, tracklets: list[Attributable]) -> list[Attributable]:
+    later = tracklets[tracklets.index(track.tracklet) + 1 :]
+    if not later:
+        return later
+    own = [link.tracklet for link in track.chain()]
+    free = [tracklet for tracklet in later if not any(map(tracklet.overlaps, own))]
+    if len(free) <= _REACH:
+        return free
+    # A crowded field is taken whole.
+    return [*free[:_REACH], *(t for t in free[_REACH:] if t.overlaps(free[_REACH - 1]))]

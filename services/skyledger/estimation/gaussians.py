@@ -1,0 +1,55 @@
+"""Many estimates at once: to and from Cartesian states, and mixtures of them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from skyledger.astro.elements import (
+    cartesian_from_equinoctial,
+    cartesian_jacobian,
+    equinoctial_from_cartesian,
+    equinoctial_jacobian,
+)
+from skyledger.model.arrays import Floats
+from skyledger.model.orbit import LONGITUDE, Estimate
+
+
+def stack(estimates: Sequence[Estimate]) -> tuple[Floats, Floats, Floats]:
+    """Epochs (N,), elements (N, 8) and covariances (N, 8, 8)."""
+    return (
+        np.array([estimate.tt_s for estimate in estimates], dtype=np.float64),
+        np.array([estimate.elements for estimate in estimates]).reshape(-1, 8),
+        np.array([estimate.covariance for estimate in estimates]).reshape(-1, 8, 8),
+    )
+
+
+def mapped(jacobian: Floats, covariance: Floats) -> Floats:
+    """J P Jᵀ, exactly symmetric."""
+    product = jacobian @ covariance @ jacobian.swapaxes(-1, -2)
+    symmetric: Floats = 0.5 * (product + product.swapaxes(-1, -2))
+    return symmetric
+
+
+def to_cartesian(elements: Floats, covariance: Floats) -> tuple[Floats, Floats]:
+    return cartesian_from_equinoctial(elements), mapped(cartesian_jacobian(elements), covariance)
+
+
+def from_cartesian(states: Floats, covariance: Floats) -> tuple[Floats, Floats]:
+    elements = equinoctial_from_cartesian(states)
+    return elements, mapped(equinoctial_jacobian(elements), covariance)
+
+
+def difference(elements: Floats, reference: Floats) -> Floats:
+    """Elements less others, with the longitude taken the short way round."""
+    apart = elements - reference
+    apart[..., LONGITUDE] = (apart[..., LONGITUDE] + np.pi) % (2 * np.pi) - np.pi
+    return apart
+
+
+def mixture(weights: Floats, elements: Floats, covariance: Floats) -> tuple[Floats, Floats]:
+    """The mean and covariance of a mixture of Gaussians whose weights sum to one."""
+    apart = difference(elements, elements[0])
+    shift = weights @ apart
+    apart -= shift
+    spread = np.einsum("m,mij->ij", weights, covariance + apart[:, :, None] * apart[:, None, :])
+    return elements[0] + shift, spread

@@ -1,0 +1,45 @@
+"""The promotion stage, the only publisher of orbits."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+from skyledger.model.messages import PROMOTIONS, Promotion
+from skyledger.store import tables
+from skyledger.store.transaction import Transaction
+from skyledger.workers.engine import Engine
+from skyledger.workers.founding import Founder
+from skyledger.workers.housekeeping import keep_house
+from skyledger.workers.ledger import Ledger
+from skyledger.workers.stage import Refusals, Stage
+
+
+class PromotionStage(Stage[Promotion]):
+    name = "promotion"
+    topic = PROMOTIONS
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine = engine
+
+    @cached_property
+    def _founder(self) -> Founder:
+        return Founder(self._engine)
+
+    def process(self, batch: Sequence[Promotion], transaction: Transaction) -> Refusals:
+        updates = transaction.get_many(
+            tables.UPDATE, [p.promotion_id for p in batch if p.object_id]
+        )
+        for promotion in batch:
+            self.abandon(promotion, transaction)
+        with Ledger(self._engine, transaction) as ledger:
+            ledger.reconcile(list(updates.values()))
+            if proposals := [promotion for promotion in batch if promotion.object_id is None]:
+                self._founder.found(proposals, ledger)
+        return {}
+
+    def abandon(self, message: Promotion, transaction: Transaction) -> None:
+        transaction.delete(tables.UPDATE, message.promotion_id)
+        transaction.unindex(tables.AWAITING_PROMOTION, message.promotion_id)
+
+    def follow_up(self, transaction: Transaction) -> bool:
+        with Ledger(self._engine, transaction) as ledger:
+            return self._founder.follow_up(ledger) or keep_house(self._engine, ledger)
