@@ -1,0 +1,202 @@
+"""Boundary-value linking: two ranges fix a Lambert arc, whose rates must be the measured ones.
+
+The method is that of Pirovano and Armellin (2019). Where they split the whole square of ranges,
+each count of revolutions here gives one start, from which Gauss-Newton goes downhill.
+"""
+
+import math
+
+from skyledger.astro.constants import MU_KM3_S2
+from skyledger.astro.kepler import precession, semi_major_axis_km
+from skyledger.astro.lambert import solve_lambert
+from skyledger.astro.vectors import Vector, cross, dot, norm, plus, put, scaled, turned, vector_at
+from skyledger.compiled import kernel
+from skyledger.linking.optical.admissible import (
+    AXES_KM,
+    OUTWARD,
+    POLE,
+    TT_S,
+    TURN_RATE,
+    climbing_velocity,
+    position_at,
+    range_to_radius_km,
+)
+from skyledger.model.arrays import Floats
+from skyledger.model.attributable import (
+    AT_DIRECTION,
+    AT_DIRECTION_RATE,
+    AT_SIGMA_ANGLE,
+    AT_SIGMA_ANGLE_RATE,
+    AT_SITE,
+)
+
+_ITERATIONS = 8
+_GATE = 40.0  # wide: the arc is Keplerian, and a fit follows
+_MOST_TURNS = 16  # beyond this many rival counts, a pair says too little to be worth its cost
+_NUDGE = 1e-5
+_LONGEST_STEP = 0.12  # of a range
+_TETHER = 0.15**-2  # holds the ranges near their start when the rates leave them free
+_RETREATS, _RETREAT = 3, 0.96  # where there is no arc, ranges shrink and steps shorten
+_ALIGNED = 0.04  # the sine of a transfer angle that no longer fixes a plane
+_MODEL_ERROR = 3e-5  # in radii, for each radian swept
+
+_Misfit = tuple[Vector, Vector]
+
+
+@kernel
+def turn_counts(early: Floats, late: Floats) -> tuple[int, int]:
+    """The range of whole turns that the two regions allow, beside the shortest way round."""
+    circling_s = late[TT_S] - early[TT_S] - _shortest_way(early, late) / _mean_rate(early, late)
+    per_turn = circling_s * math.sqrt(MU_KM3_S2) / (2.0 * math.pi)
+    fewest = int(max(per_turn / min(early[AXES_KM + 1], late[AXES_KM + 1]) ** 1.5 + 0.7, 0.0))
+    most = int(max(per_turn / max(early[AXES_KM], late[AXES_KM]) ** 1.5 + 0.3, 0.0))
+    return fewest, most + 1 if most - fewest < _MOST_TURNS else 0
+
+
+@kernel
+def _mean_rate(early: Floats, late: Floats) -> float:
+    return math.sqrt(early[TURN_RATE] * late[TURN_RATE])
+
+
+@kernel
+def _shortest_way(early: Floats, late: Floats) -> float:
+    """The angle, forwards or backwards, between the positions on the two circular orbits."""
+    start, end = vector_at(early[OUTWARD:]), vector_at(late[OUTWARD:])
+    return math.atan2(dot(cross(start, end), vector_at(early[POLE:])), dot(start, end))
+
+
+@kernel
+def search_ranges(early: Floats, late: Floats, turns: int, state: Floats) -> bool:
+    """Write the state at the later tracklet, and say whether it is worth a full fit.
+
+    Where Lambert's problem is singular, or at the fold of its two branches, the state is the start.
+    """
+    early_km, late_km, climb_km_s = _first_guess(early, late, turns)
+    if math.isnan(early_km + late_km):
+        return False
+    position, velocity = position_at(late, late_km), climbing_velocity(late, late_km, climb_km_s)
+    put(state, position)
+    put(state[3:], velocity)
+    swept_rad = 2.0 * math.pi * turns + _shortest_way(early, late)
+    node, perigee = precession(norm(cross(position, velocity)), late[POLE + 2])
+    guess = swept_rad, node * swept_rad, perigee * swept_rad
+
+    least, x, best = math.inf, math.nan, ((0.0, 0.0, 0.0), (0.0, 0.0, 0.0))
+    for _ in range(_RETREATS):
+        for branch in range(2 if turns > 0 else 1):
+            side = 1.4 * branch - 0.7
+            misfit, root, arriving = _arc(early, late, early_km, late_km, guess, side)
+            if _product(misfit, misfit) < least:
+                least, x, best, velocity = _product(misfit, misfit), root, misfit, arriving
+        if least < math.inf:
+            break
+        early_km, late_km = _RETREAT * early_km, _RETREAT * late_km
+    else:
+        return turns > 0 and abs(math.sin(swept_rad)) < 3.0 * _ALIGNED
+
+    misfit, early_moved, late_moved = best, 0.0, 0.0
+    for iteration in range(_ITERATIONS):
+        put(state, position_at(late, late_km))
+        put(state[3:], velocity)
+        by_early = _slope(misfit, _arc(early, late, early_km * (1 + _NUDGE), late_km, guess, x)[0])
+        by_late = _slope(misfit, _arc(early, late, early_km, late_km * (1 + _NUDGE), guess, x)[0])
+        a, c = _product(by_early, by_early) + _TETHER, _product(by_late, by_late) + _TETHER
+        b = _product(by_early, by_late)
+        u = _product(by_early, misfit) + _TETHER * early_moved
+        v = _product(by_late, misfit) + _TETHER * late_moved
+        early_step, late_step = (b * v - c * u) / (a * c - b * b), (b * u - a * v) / (a * c - b * b)
+        forecast = _product(misfit, misfit) + u * early_step + v * late_step
+        length = max(abs(early_step), abs(late_step))
+        if forecast > _GATE * (1.0 + 300.0 * length / (1 + iteration)):
+            return False
+        if not length > 0.003:
+            return True
+        part = min(_LONGEST_STEP / length, 1.0)
+        for _ in range(_RETREATS):
+            ranges_km = early_km * (1.0 + part * early_step), late_km * (1.0 + part * late_step)
+            misfit, root, velocity = _arc(early, late, ranges_km[0], ranges_km[1], guess, x)
+            if not math.isnan(root):
+                break
+            part *= 0.4
+        else:
+            return True
+        (early_km, late_km), x = ranges_km, root
+        early_moved, late_moved = early_moved + part * early_step, late_moved + part * late_step
+    return True
+
+
+@kernel
+def _first_guess(early: Floats, late: Floats, turns: int) -> tuple[float, float, float]:
+    """Two ranges and a radial velocity, or NaN.
+
+    The rates of turn hardly depend on range. They give the ratio of the radii, by the law of areas,
+    and the time taken on the shortest way round; the rest of the time gives the period.
+    """
+    rate, elapsed_s = _mean_rate(early, late), late[TT_S] - early[TT_S]
+    way_rad = _shortest_way(early, late)
+    growth = 0.5 * math.log(early[TURN_RATE] / late[TURN_RATE])
+    climb = min(max(growth * way_rad / (way_rad**2 + 1e-3), -1.0), 1.0)  # radial over transverse
+    size = 0.9  # the radius, over that of the circular orbit
+    if turns > 0:
+        n = 2.0 * math.pi * turns / (elapsed_s - way_rad / rate)
+        inverse_axis, steepness = (n / rate) ** (2.0 / 3.0), 1.0 + climb**2
+        size = 0.5
+        for _ in range(5):
+            excess = steepness * size**2 + inverse_axis - 2.0 / size
+            size -= excess / (2.0 * steepness * size + 2.0 / size**2)
+    elif not abs(way_rad - rate * elapsed_s) < 0.6 * rate * elapsed_s + 0.5 * abs(way_rad) + 0.01:
+        return math.nan, math.nan, math.nan
+    radius_km = size * semi_major_axis_km(rate)
+    ratio = math.exp(0.5 * climb * way_rad)
+    early_km = range_to_radius_km(early, radius_km / ratio)
+    bend = math.tan(min(max(0.5 * way_rad, -1.0), 1.0)) * (1.0 - size**-3)
+    return early_km, range_to_radius_km(late, radius_km * ratio), (climb + bend) * rate * radius_km
+
+
+@kernel
+def _arc(
+    early: Floats, late: Floats, early_km: float, late_km: float, guess: Vector, x: float
+) -> tuple[_Misfit, float, Vector]:
+    """The whitened misfit of both rates, Lambert's x and the final velocity; NaN if there is no arc.
+
+    `guess` holds roughly the angle swept, and how far the node and the perigee turn meanwhile.
+    """
+    swept_rad, node_rad, perigee_rad = guess
+    start, end = turned(position_at(early, early_km), node_rad), position_at(late, late_km)
+    start_km, end_km = norm(start), norm(end)
+    start, end = scaled(1.0 / start_km, start), scaled(1.0 / end_km, end)
+    pole = cross(start, end)
+    sine = math.copysign(norm(pole), dot(pole, vector_at(late[POLE:])))
+    pole = scaled(1.0 / sine, pole)
+    angle_rad = math.atan2(sine, dot(start, end)) - perigee_rad
+    angle_rad += 2.0 * math.pi * math.floor((swept_rad - angle_rad) / (2.0 * math.pi) + 0.5)
+    if abs(sine) < _ALIGNED and angle_rad > 1.0:
+        x = math.nan
+    elapsed_s = late[TT_S] - early[TT_S]
+    x, start_climb, end_climb, momentum = solve_lambert(start_km, end_km, angle_rad, elapsed_s, x)
+    leaving = plus(scaled(start_climb, start), momentum / start_km, cross(pole, start))
+    arriving = plus(scaled(end_climb, end), momentum / end_km, cross(pole, end))
+    # An error of position tilts the plane, the more so the nearer the two ends are to a line.
+    doubt = (late[AT_SIGMA_ANGLE] + _MODEL_ERROR * abs(swept_rad)) / abs(sine) * momentum / end_km
+    first = _rate_misfit(early, early_km, turned(leaving, -node_rad), doubt)
+    return (first, _rate_misfit(late, late_km, arriving, doubt)), x, arriving
+
+
+@kernel
+def _rate_misfit(region: Floats, range_km: float, velocity: Vector, doubt_km_s: float) -> Vector:
+    direction = vector_at(region[AT_DIRECTION:])
+    motion = plus(velocity, -1.0, vector_at(region[AT_SITE + 3 :]))
+    across = plus(motion, -dot(motion, direction), direction)
+    sigma_km_s = math.sqrt((range_km * region[AT_SIGMA_ANGLE_RATE]) ** 2 + doubt_km_s**2)
+    return scaled(1.0 / sigma_km_s, plus(across, -range_km, vector_at(region[AT_DIRECTION_RATE:])))
+
+
+@kernel
+def _product(a: _Misfit, b: _Misfit) -> float:
+    return dot(a[0], b[0]) + dot(a[1], b[1])
+
+
+@kernel
+def _slope(before: _Misfit, after: _Misfit) -> _Misfit:
+    first, second = plus(after[0], -1.0, before[0]), plus(after[1], -1.0, before[1])
+    return scaled(1.0 / _NUDGE, first), scaled(1.0 / _NUDGE, second)

@@ -1,0 +1,216 @@
+"""Association and uncertainty pruning (Pirovano, Principe and Armellin 2020).
+
+A confidence sheet is carried to new evidence by Taylor maps of order six, and split wherever a map
+is not accurate. A polynomial bounder, a search on the sheet and a correction across it then decide
+which sub-domains survive.
+
+Three things differ from the paper. The bounder runs during the splitting, so what it discards is
+never refined. The correction is charged its own chi-squared rather than held in a box, so the
+thresholds keep their meaning. Last, a survivor is trimmed to the part that the evidence allows.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from daceypy import DA
+from scipy.special import chdtri
+
+from skyledger.linking.optical.admissible import Bounds
+from skyledger.linking.optical.evidence import (
+    Evidence,
+    Number,
+    inverse_axis,
+    keplerian,
+    residuals_of,
+)
+from skyledger.linking.optical.variations import POWERS, Sheet
+from skyledger.model.arrays import Floats
+
+_ORDER = 6
+_MISS_RATE = 0.001
+_TOLERANCE = 0.05  # sigmas
+_SMALLEST_SHARE = 2.0**-22
+_TERMS = np.array([(i, j) for i in range(_ORDER + 1) for j in range(_ORDER + 1 - i)])
+_NUDGE = 0.01
+
+
+class Domain(NamedTuple):
+    """A rectangle in the coordinates of a sheet."""
+
+    centre: tuple[float, float] = (0.0, 0.0)
+    half_width: tuple[float, float] = (1.0, 1.0)
+
+    @property
+    def share(self) -> float:
+        """Of the whole sheet."""
+        return self.half_width[0] * self.half_width[1]
+
+    def halves(self, axis: int) -> list["Domain"]:
+        (x, y), (u, v) = self
+        if axis == 0:
+            return [Domain((x + side * u, y), (u / 2, v)) for side in (-0.5, 0.5)]
+        return [Domain((x, y + side * v), (u, v / 2)) for side in (-0.5, 0.5)]
+
+
+@dataclass(frozen=True, eq=False)
+class Survivor:
+    domain: Domain
+    on_sheet: bool
+    """Whether the search on the sheet sufficed, with no correction across it."""
+    target: float
+    """The least value of the paper's J: half of chi-squared."""
+    state: Floats
+    """Where on the sheet that is."""
+
+
+class OutOfMaps(Exception):
+    """The budget ran out with the question still open."""
+
+
+def threshold(dimensions: int) -> float:
+    """On J: 6.91 for an observation, 9.24 for a tracklet and 11.23 for a track."""
+    return 0.5 * float(chdtri(dimensions, _MISS_RATE))
+
+
+class Pruner:
+    """Tests one sheet against evidence. Maps are kept, and shared by all evidence of one epoch."""
+
+    def __init__(self, sheet: Sheet, bounds: Bounds) -> None:
+        if not DA.isInitialized() or (DA.getMaxOrder(), DA.getMaxVariables()) != (_ORDER, 2):
+            DA.init(_ORDER, 2)
+        self._sheet, self._bounds = sheet, bounds
+        self._polynomials = [DA(0.0) for _ in range(6)]
+        for powers, coefficients in zip(POWERS.tolist(), sheet.coefficients.tolist(), strict=True):
+            for polynomial, coefficient in zip(self._polynomials, coefficients, strict=True):
+                polynomial.setCoefficient(powers, coefficient)
+        self._maps: dict[tuple[float, Domain], list[Number] | int | None] = {}
+        self.maps_used = 0
+
+    def survivors(
+        self, domains: Sequence[Domain], evidence: Evidence, budget: float = math.inf
+    ) -> Iterator[Survivor]:
+        """The parts of these domains that the evidence allows; none if it is of another object.
+
+        Raises OutOfMaps rather than let `maps_used` pass the budget.
+        """
+        waiting = list(domains)
+        while waiting:
+            if self.maps_used >= budget:
+                raise OutOfMaps
+            self.maps_used += 1
+            domain = waiting.pop()
+            verdict = self._judge(domain, evidence)
+            if isinstance(verdict, Survivor):
+                yield verdict
+            elif verdict is not None and domain.share > _SMALLEST_SHARE:
+                waiting += domain.halves(verdict)
+
+    def _judge(self, domain: Domain, evidence: Evidence) -> Survivor | int | None:
+        """A survivor, the axis to split along, or None for a domain that is ruled out."""
+        key = evidence.tt_s, domain
+        if key not in self._maps:
+            self._maps[key] = self._map(domain, evidence.tt_s - self._sheet.tt_s)
+        moved = self._maps[key]
+        if not isinstance(moved, list):
+            return moved
+        residuals = evidence.residuals(moved)
+        errors = np.array([_truncation_error(residual) for residual in residuals])
+        low, high = np.array([residual.bound() for residual in residuals]).T
+        gaps = np.maximum(np.maximum(low, -high) - 3.0 * errors, 0.0)
+        limit = threshold(len(residuals))
+        if gaps.max() ** 2 > 2.0 * limit:
+            # The sheet's thickness is judged at the centre, and doubled for what varies.
+            blur = self._blur(np.array(domain.centre), evidence)
+            if np.any(gaps**2 > 2.0 * limit * (1.0 + 4.0 * (blur**2).sum(axis=0))):
+                return None
+        if errors.max() > _TOLERANCE and domain.share > _SMALLEST_SHARE:
+            worst = residuals[int(errors.argmax())]
+            return int(_truncation_error(worst, 2) > _truncation_error(worst, 1))
+        return self._search(domain, residuals, evidence, limit)
+
+    def _map(self, domain: Domain, elapsed_s: float) -> list[Number] | int | None:
+        """The domain's states after a time, or else a verdict on those that are out of bounds."""
+        (x, y), (u, v) = domain
+        state = [p.translateVariable(1, u, x).translateVariable(2, v, y) for p in self._polynomials]
+        energy, _ = inverse_axis(state)
+        low, high = energy.bound()
+        margin = 3.0 * _truncation_error(energy)
+        least, most = 1.0 / self._bounds.max_axis_km, 1.0 / self._bounds.min_axis_km
+        if high + margin < least or low - margin > most:
+            return None
+        if low - margin < 0.3 * least:  # near the parabola, where no series converges
+            return int(np.abs(energy.linear()).argmax())
+        return keplerian(state, elapsed_s)
+
+    def _blur(self, point: Floats, evidence: Evidence) -> Floats:
+        """Shape (4, m): what one sigma across the sheet does to the residuals."""
+        nudges = _NUDGE * np.concatenate([np.zeros((1, 6)), self._sheet.thickness])
+        residuals = residuals_of(evidence, self._sheet.tt_s, self._sheet.state_at(point) + nudges)
+        return np.asarray((residuals[1:] - residuals[0]) / _NUDGE)
+
+    def _search(
+        self, domain: Domain, residuals: list[Number], evidence: Evidence, limit: float
+    ) -> Survivor | None:
+        terms = _TERMS.tolist()
+        coefficients = np.array([[r.getCoefficient(powers) for r in residuals] for powers in terms])
+        centre, half_width = np.array(domain)
+        point, target, _ = _least_in_square(coefficients, np.zeros(2))
+        on_sheet = target <= limit
+        for _ in range(1 if on_sheet else 2):
+            blur = self._blur(centre + half_width * point, evidence)
+            # The best correction, charged its own chi-squared, leaves the residuals so whitened.
+            lower = np.linalg.cholesky(np.eye(len(residuals)) + blur.T @ blur)
+            point, target, slopes = _least_in_square(coefficients @ np.linalg.inv(lower).T, point)
+            if target > 30.0 * limit:
+                break
+        if not target <= limit:
+            return None
+        state = self._sheet.state_at(centre + half_width * point)
+        return Survivor(_trimmed(domain, point, slopes, limit), on_sheet, target, state)
+
+
+def _trimmed(domain: Domain, point: Floats, slopes: Floats, limit: float) -> Domain:
+    """Twice the box about the ellipse where J is under the limit, if so small that J is quadratic."""
+    reach = 2.0 * np.sqrt(
+        2.0 * limit * np.linalg.inv(slopes @ slopes.T + 1e-6 * np.eye(2)).diagonal()
+    )
+    if not reach.max() < 1.0:
+        return domain
+    low, high = np.clip([point - reach, point + reach], -1.0, 1.0) * domain.half_width
+    (x, y), (u, v) = (domain.centre + 0.5 * (low + high)).tolist(), (0.5 * (high - low)).tolist()
+    return Domain((x, y), (u, v))
+
+
+def _truncation_error(polynomial: Number, variable: int = 0) -> float:
+    """The size of the first order left out, in all variables or one (Wittig et al. 2015)."""
+    *_, fourth, fifth, sixth = polynomial.orderNorm(variable, 1).tolist()
+    ratio = math.sqrt(sixth / fourth) if fourth > 0.0 else 0.0
+    return float(max(sixth, fifth * ratio) * ratio)
+
+
+def _least_in_square(coefficients: Floats, point: Floats) -> tuple[Floats, float, Floats]:
+    """Minimise half the sum of squares of polynomials over [-1, 1]². Also returns their slopes."""
+    lowered = np.maximum(_TERMS - np.eye(2, dtype=np.int64)[:, None], 0)
+    target = math.inf
+    for _ in range(12):
+        values = (point**_TERMS).prod(axis=1) @ coefficients
+        slopes = (_TERMS.T * (point**lowered).prod(axis=2)) @ coefficients
+        best = _least_of_plane(slopes, values - point @ slopes)
+        moved = (best - point) @ slopes
+        point, target = best, 0.5 * float((values + moved) @ (values + moved))
+        if moved @ moved < 0.01 * (1.0 + target):
+            break
+    return point, target, slopes
+
+
+def _least_of_plane(slopes: Floats, offset: Floats) -> Floats:
+    """Where in [-1, 1]² offset + point · slopes is shortest: inside, or else on an edge."""
+    ((a, b), (_, c)), (u, v) = (slopes @ slopes.T + 1e-12 * np.eye(2)).tolist(), slopes @ offset
+    options = [(x, -(v + b * x) / c) for x in (-1, 1)] + [(-(u + b * y) / a, y) for y in (-1, 1)]
+    if a * c > b * b:
+        options.append(((b * v - c * u) / (a * c - b * b), (b * u - a * v) / (a * c - b * b)))
+    points = np.clip(options, -1.0, 1.0)
+    return np.asarray(points[((offset + points @ slopes) ** 2).sum(axis=1).argmin()])
