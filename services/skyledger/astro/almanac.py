@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from skyledger.astro.constants import ARCSEC_RAD, AU_KM, DAY_S, J2000_JD
 from skyledger.astro.daily import DailyTable, Table, find_day
+from skyledger.astro.lanes import Lanes
 from skyledger.astro.time import earth_orientation, iso_from_tt
 from skyledger.compiled import kernel
 from skyledger.model.arrays import Floats
@@ -112,7 +113,7 @@ def _write_rows(table: Table, tt_s: Floats, column: int, out: Floats) -> None:
 
 
 @kernel
-def rotation_turns(tt_s: float, lead_rad: float) -> float:
+def rotation_turns(tt_s: Lanes, lead_rad: Lanes) -> Lanes:
     """The Earth rotation angle (IERS Conventions 2010, eq. 5.15), given `ROTATION_LEAD_RAD`."""
     gain = 0.00273781191135448 * (tt_s / DAY_S)
     return 0.7790572732640 + (tt_s % DAY_S) / DAY_S + gain + lead_rad / (2.0 * math.pi)

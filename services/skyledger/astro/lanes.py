@@ -60,12 +60,9 @@ class _NamedType(types.Type):  # type: ignore[misc]
 
 
 _lanes, _mask, _rows = _NamedType("Lanes"), _NamedType("Mask"), _NamedType("Rows")
-_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
-_LAYOUTS = {
-    _lanes: _VECTOR,
-    _mask: ir.VectorType(ir.IntType(1), WIDTH),
-    _rows: _VECTOR.as_pointer(),
-}
+_VECTOR, _BITS = ir.VectorType(ir.DoubleType(), WIDTH), ir.VectorType(ir.IntType(1), WIDTH)
+_POINTER, _DOUBLES = _VECTOR.as_pointer(), ir.DoubleType().as_pointer()
+_LAYOUTS = {_lanes: _VECTOR, _mask: _BITS, _rows: _POINTER}
 register_model(_NamedType)(lambda owner, kind: models.PrimitiveModel(owner, kind, _LAYOUTS[kind]))
 
 
@@ -127,7 +124,6 @@ def _cell(builder: Any, rows: Any, index: Any) -> Any:
     return builder.gep(builder.bitcast(builder.gep(rows, [row]), _DOUBLES), [lane])
 
 
-_POINTER, _DOUBLES = _VECTOR.as_pointer(), ir.DoubleType().as_pointer()
 _Builder = ir.IRBuilder
 
 for _name, _emit in ("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv"):

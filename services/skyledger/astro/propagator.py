@@ -7,22 +7,23 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skyledger.astro.almanac import ALMANAC, as_times
-from skyledger.astro.atmosphere import CEILING_KM, atmosphere, write_mean_density
-from skyledger.astro.constants import DAY_S, EARTH_RADIUS_KM, MU_KM3_S2
-from skyledger.astro.gravity import field_terms, useful_degree
-from skyledger.astro.integrator import (
+from skyledger.astro.arcs import (
     ARC_WIDTH,
     DEGREE,
     FIRST_TARGET,
     LAST_TARGET,
     OBJECT,
     PACE,
+    Request,
     follow_arcs,
 )
+from skyledger.astro.atmosphere import CEILING_KM, atmosphere, write_mean_density
+from skyledger.astro.constants import DAY_S, EARTH_RADIUS_KM, MU_KM3_S2
+from skyledger.astro.gravity import field_terms, useful_degree
 from skyledger.astro.lanes import WIDTH
 from skyledger.astro.vectors import cross, dot, norm, vector_at
 from skyledger.compiled import in_parallel, kernel
-from skyledger.model.arrays import Floats, Ints
+from skyledger.model.arrays import Floats
 from skyledger.model.settings.forces import ForceSettings
 
 LONGEST_ARC_S = 400 * DAY_S
@@ -81,16 +82,15 @@ class Propagator:
 
         arcs, work = np.empty((2 * count, ARC_WIDTH)), np.empty(2 * count)
         spans = np.full((3, 2 * count), np.nan)
-        used = _plan(epochs, states, targets, order, self._degree, arcs, spans, work, out, matrices)
+        request = epochs, states, targets, order, out, matrices
+        used = _plan(request, self._degree, arcs, spans, work)
         # Lanes wait for the longest arc among them, so like goes with like.
         arcs = arcs[work[:used].argsort()[::-1]]
         sky = ALMANAC.covering(spans[_SKY_FIRST], spans[_LAST])
         air = self._air.covering(spans[_AIR_FIRST], spans[_LAST])
         field = field_terms()
         in_parallel(
-            lambda start, stop: follow_arcs(
-                sky, air, field, arcs[start:stop], epochs, states, targets, order, out, matrices
-            ),
+            lambda start, stop: follow_arcs(request, arcs[start:stop], sky, air, field),
             used,
             _ARCS_PER_TASK,
         )
@@ -128,19 +128,9 @@ def _pace(perigee_km: float, apogee_km: float, degree: int) -> float:
 
 
 @kernel
-def _plan(
-    tt_s: Floats,
-    states: Floats,
-    targets_tt_s: Floats,
-    order: Ints,
-    full_degree: int,
-    arcs: Floats,
-    spans: Floats,
-    work: Floats,
-    out_states: Floats,
-    out_transition: Floats,
-) -> int:
+def _plan(request: Request, full_degree: int, arcs: Floats, spans: Floats, work: Floats) -> int:
     """Answer the targets at the epoch itself, gather the rest into arcs, and count those."""
+    tt_s, states, targets_tt_s, order, out_states, out_transition = request
     used = 0
     for i in range(len(states)):
         perigee_km, apogee_km = _apsides_km(states[i])

@@ -1,7 +1,13 @@
-"""Three-vectors for kernels, as tuples: they live in registers and allocate nothing."""
+"""Three-vectors for kernels, as tuples: they live in registers and allocate nothing.
+
+Their components are floats, or else `lanes.Lanes`.
+"""
 
 import math
 
+# A kernel that also takes lanes names their type in its cache. Were that the first mention, numba
+# would learn their arithmetic in the middle of compiling something else, and fail.
+from skyledger.astro import lanes  # noqa: F401
 from skyledger.compiled import kernel
 from skyledger.model.arrays import Floats
 
