@@ -159,7 +159,7 @@ class _Groups:
         if any(observation.sigma_time_s for observation in group):
             tracklet = _with_timing_errors(tracklet, group, self._sensors[series.sensor_id])
         if not keeps_name:
-            tracklet = _named_by_content(tracklet, series.tracklet_id or series.sensor_id)
+            tracklet = named_by_content(tracklet, series.tracklet_id or series.sensor_id)
         try:
             check_tracklet(tracklet, self._sensors)
         except InputError as error:
@@ -224,7 +224,7 @@ def _with_timing_errors(tracklet: Tracklet, group: list[Loose], sensor: Sensor) 
     return msgspec.structs.replace(tracklet, sigmas=sigmas)
 
 
-def _named_by_content(tracklet: Tracklet, prefix: str) -> Tracklet:
+def named_by_content(tracklet: Tracklet, prefix: str) -> Tracklet:
     """Give a tracklet an identifier that is the same whenever the same measurements are sent."""
     start = iso_from_tt(tracklet.tt_s[0])[:19].replace("-", "").replace(":", "")
     name = f"{prefix[:160]}-{start}-{tracklet.digest().hex()[:10]}"
