@@ -17,6 +17,9 @@ from skyledger.compiled import kernel
 from skyledger.model.arrays import Floats
 from skyledger.model.orbit import DRAG
 
+APSE, NODE, ADVANCE, DECAY = range(4)
+"""Columns of `secular_rates`."""
+
 TIDE_PER_S2 = 2e-13
 """The Sun and the Moon turn an orbit at about this, over its mean motion."""
 
@@ -62,10 +65,11 @@ def density_kg_m3(altitude_km: Floats) -> Floats:
     return density
 
 
-def decay_rates(elements: Floats) -> Floats:
-    """The rate of the mean motion (rad/s²) for a drag coefficient of 1 m²/kg."""
-    rates = np.empty(len(elements))
-    _write_decay_rates(np.ascontiguousarray(elements), rates)
+def secular_rates(mean: Floats) -> Floats:
+    """Shape (N, 4): the rates of ϖ, Ω and λ (rad/s), then that of the mean motion (rad/s²) for a
+    drag coefficient of 1 m²/kg."""
+    rates = np.empty((len(mean), 4))
+    _write_rates(np.ascontiguousarray(mean), rates)
     return rates
 
 
@@ -144,10 +148,12 @@ def _decay(axis_km: float, eccentricity: float) -> tuple[float, float, float]:
 
 
 @kernel
-def _write_decay_rates(elements: Floats, rates: Floats) -> None:
+def _write_rates(mean: Floats, rates: Floats) -> None:
     for i in range(len(rates)):
-        eccentricity = math.hypot(elements[i, 1], elements[i, 2])
-        rates[i] = _decay(_shape(elements[i])[0], eccentricity)[0] * elements[i, 0] ** 2
+        n, (axis_km, eta, c) = mean[i, 0], _shape(mean[i])
+        anomaly, perigee, node, _ = _zonal_rates(axis_km, eta, c)
+        put(rates[i], scaled(n, (perigee + node, node, 1.0 + anomaly + perigee + node)))
+        rates[i, DECAY] = _decay(axis_km, math.hypot(mean[i, 1], mean[i, 2]))[0] * n * n
 
 
 @kernel

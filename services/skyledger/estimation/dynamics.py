@@ -4,7 +4,14 @@ import numpy as np
 
 from skyledger.astro import analytic
 from skyledger.astro.constants import DAY_S, MU_KM3_S2
+from skyledger.astro.elements import (
+    cartesian_from_equinoctial,
+    cartesian_jacobian,
+    equinoctial_from_cartesian,
+    equinoctial_jacobian,
+)
 from skyledger.astro.lunisolar import lunisolar_drift
+from skyledger.astro.propagator import Propagator
 from skyledger.model.arrays import Floats
 from skyledger.model.orbit import DRAG, LONGITUDE, MOTION, RADIATION
 
@@ -13,6 +20,7 @@ _TIDAL_BELOW_RAD_S = np.sqrt(MU_KM3_S2 / 9000.0**3)
 # Light debris does not last at low heights, so the spread of drag coefficients narrows there.
 _PERIGEE_KM, _DRAG_SCALE_M2_KG = (250.0, 400.0, 650.0), (0.03, 0.06, 0.3)
 _DRAG_M2_KG, _RADIATION_M2_KG, _RADIATION_SCALE_M2_KG = 0.01, 0.02, 0.05
+_BEYOND_FULL_MODEL = 0.3  # of what the analytic model leaves out
 _WEATHER = 0.1  # how far the density strays from its mean over an arc, as a fraction
 
 
@@ -39,6 +47,33 @@ class AnalyticDynamics:
         return priors
 
 
+class FullDynamics:
+    """The numerical propagator. Its atmosphere may be off tenfold, which the drag prior allows."""
+
+    def __init__(self, propagator: Propagator) -> None:
+        self._propagator = propagator
+
+    def predict(self, tt_s: Floats, elements: Floats, targets: Floats) -> tuple[Floats, Floats]:
+        moved = self._propagator.propagate(tt_s, cartesian_from_equinoctial(elements), targets)
+        predicted = equinoctial_from_cartesian(moved.states)
+        by_state = equinoctial_jacobian(predicted) @ moved.transition
+        return predicted, by_state @ cartesian_jacobian(elements)[:, None]
+
+    def error_sigmas(self, tt_s: Floats, elements: Floats) -> Floats:
+        weather = _weather_sigmas(elements) / self.drag_ratios(tt_s, elements)[:, None, None]
+        return _BEYOND_FULL_MODEL * analytic.neglected_sigmas(elements) + weather
+
+    def priors(self, tt_s: Floats, elements: Floats) -> Floats:
+        priors = AnalyticDynamics().priors(tt_s, elements)
+        priors[:, 0] *= self.drag_ratios(tt_s, elements)[:, None]
+        return priors
+
+    def drag_ratios(self, tt_s: Floats, elements: Floats) -> Floats:
+        """Our drag coefficient over the analytic one that gives the same decay."""
+        height_km = np.clip(np.nan_to_num(analytic.perigee_altitude_km(elements)), 120.0, 1500.0)
+        return analytic.density_kg_m3(height_km) / self._propagator.density_kg_m3(tt_s, height_km)
+
+
 def with_usual_coefficients(elements: Floats) -> Floats:
     """Elements (N, 8) from (N, 6), for `AnalyticDynamics`."""
     return np.hstack([elements, np.tile([_DRAG_M2_KG, _RADIATION_M2_KG], (len(elements), 1))])
@@ -46,7 +81,9 @@ def with_usual_coefficients(elements: Floats) -> Floats:
 
 def _weather_sigmas(elements: Floats) -> Floats:
     """What changing density does to an orbit with an analytic drag coefficient."""
-    decay = _WEATHER * np.abs(elements[:, DRAG]) * analytic.decay_rates(elements)
+    decay = (
+        _WEATHER * np.abs(elements[:, DRAG]) * analytic.secular_rates(elements)[:, analytic.DECAY]
+    )
     sigmas = np.zeros((len(elements), 3, 6))
     sigmas[:, 0, MOTION] = decay * 0.5 * DAY_S
     sigmas[:, 1, MOTION] = decay

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
 
-from skyledger.linking.hypotheses import Hypotheses, Seeds, members_of
+from skyledger.linking.hypotheses import MAX_MEMBERS, Hypotheses, Seeds, members_of
 from skyledger.linking.tree import Grower, Tree
 from skyledger.model.arrays import Bools, Floats, Ints
 
@@ -32,7 +32,7 @@ def choose(grower: Grower, tree: Tree, held: Bools) -> tuple[Tree, Hypotheses, F
 
     rivals = ~tree.proposed[others] & (~inside | (shared == hypotheses.sizes[chosen[ours]]))
     rivals &= others != chosen[ours]
-    lead = _leads(hypotheses, chosen, ours[rivals], others[rivals], shared[rivals])
+    lead = _leads(tree, chosen, ours[rivals], others[rivals], shared[rivals])
     margin = grower.settings.rival_margin
     members = members_of(np.where(lead < margin, -1, hypotheses.members[chosen]))
     doubt = np.exp(-np.where(lead < margin, np.inf, lead).min(axis=1))
@@ -82,13 +82,14 @@ def _incidence(members: Ints, rows: int) -> sparse.csr_array:
     return sparse.csr_array(entries, shape=(len(members), rows))
 
 
-def _leads(hypotheses: Hypotheses, chosen: Ints, ours: Ints, rivals: Ints, shared: Ints) -> Floats:
+def _leads(tree: Tree, chosen: Ints, ours: Ints, rivals: Ints, shared: Ints) -> Floats:
     """For each member of the chosen, the log odds against the best rival that would remove it.
 
     A rival that lies mostly within the hypothesis is another account of the same object, and doubts
     the members that it lacks. Any other is another object, and claims the members that it shares;
     each side then stakes their part of its score.
     """
+    pool, hypotheses = tree.pool, tree.hypotheses
     mine, theirs = hypotheses.members[chosen[ours]], hypotheses.members[rivals]
     in_both = (mine[:, :, None] == theirs[:, None, :]).any(axis=2)
     sizes, score = hypotheses.sizes, hypotheses.score
@@ -98,6 +99,9 @@ def _leads(hypotheses: Hypotheses, chosen: Ints, ours: Ints, rivals: Ints, share
         part: Floats = np.where(variant, 1.0, np.minimum(shared / (sizes[which] - 1), 1.0))
         return part * score[which]
 
+    # A full hypothesis lacks tracklets for want of room: only one of the same field is a rival.
+    full = np.flatnonzero(variant & (sizes[chosen[ours]] == MAX_MEMBERS))
+    in_both[full] |= ~pool.overlapping(mine[full], theirs[full]).any(axis=2)
     # The same members on another orbit put them all in doubt.
     at_issue = (in_both != variant[:, None]) | (mine == theirs).all(axis=1, keepdims=True)
     lead = np.where(at_issue & (mine >= 0), (stake(chosen[ours]) - stake(rivals))[:, None], np.inf)

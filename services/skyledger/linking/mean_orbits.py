@@ -115,7 +115,7 @@ def _trees(orbits: MeanOrbits, tt_s: float) -> list[tuple[Ints, cKDTree, float]]
     errors = orbits.errors[:, 0] + orbits.errors[:, 1] * np.abs(elapsed_s)[:, None]
     half_secant, eta_squared = 0.5 * (1 + p * p + q * q), 1 - h * h - k * k
     cosine = 1 / half_secant - 1
-    decay = analytic.decay_rates(orbits.elements) * elapsed_s / n
+    decay = analytic.secular_rates(orbits.elements)[:, analytic.DECAY] * elapsed_s / n
     gain = np.clip(decay * orbits.elements[:, DRAG], -0.1, 0.1)
     motion = np.sqrt((variance[MOTION] + errors[:, MOTION] ** 2) / n**2 + variance[DRAG] * decay**2)
     plane = np.sqrt(variance[3] + variance[4] + errors[:, 3] ** 2) / half_secant

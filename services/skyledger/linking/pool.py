@@ -117,12 +117,16 @@ class Pool:
             last_tt_s = np.where(fresh, tt_s, last_tt_s)
         return counts
 
+    def overlapping(self, ours: Ints, theirs: Ints) -> Bools:
+        """`Attributable.overlaps` between the members (M, j) and (M, k), shape (M, j, k)."""
+        ours, theirs = ours[:, :, None], theirs[:, None, :]
+        together: Bools = (ours >= 0) & (theirs >= 0) & (self.sensor[ours] == self.sensor[theirs])
+        together &= self.start_tt_s[ours] <= self.end_tt_s[theirs]
+        together &= self.start_tt_s[theirs] <= self.end_tt_s[ours]
+        return together
+
     def clashes(self, members: Ints) -> Bools:
-        """Whether a set repeats a tracklet, or has two that `Attributable.overlaps`."""
+        """Whether a set repeats a tracklet, or has two that overlap."""
         members = members[:, : (members >= 0).any(axis=0).sum()]
-        start = np.where(members >= 0, self.start_tt_s[members], np.nan)
-        end, sensor = self.end_tt_s[members], self.sensor[members]
-        before = start[:, :, None] <= end[:, None, :]
-        together = before & before.transpose(0, 2, 1) & (sensor[:, :, None] == sensor[:, None, :])
-        clashing: Bools = np.triu(together, 1).any(axis=(1, 2))
+        clashing: Bools = np.triu(self.overlapping(members, members), 1).any(axis=(1, 2))
         return clashing

@@ -1,18 +1,20 @@
 """The scout for hypotheses in which a radar has a part."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from skyledger.astro.constants import DAY_S
 from skyledger.linking.hypotheses import Extensions, Hypotheses, Seeds, members_of, ranks
-from skyledger.linking.mean_orbits import Matches, match, mean_orbits
+from skyledger.linking.mean_orbits import match, mean_orbits
 from skyledger.linking.pool import Pool
-from skyledger.linking.scoring import misfit, summed
+from skyledger.linking.scoring import fits_well, misfit, summed
 from skyledger.linking.sightings import sightings
 from skyledger.model import attributable as column
 from skyledger.model.arrays import Bools, Floats, Ints
 from skyledger.model.settings.linking import LinkingSettings
 
-_LOG_CROWDING = 26.5
+LOG_CROWDING = 26.5
 """Unknown objects in a unit volume of elements where low orbits are dense, times (2π)³: ten
 thousand within 30% in mean motion and 0.03 in eccentricity."""
 _ANGULAR_CROWDING_S2 = 1e11
@@ -32,7 +34,7 @@ class RangedScout:
         rows = np.flatnonzero(pool.has_orbit)
         fresh = rows[rows >= first_fresh]
         pairs = match(pool.mean[fresh], pool.mean[rows], self._span_s)
-        pairs = Matches(fresh[pairs.first], rows[pairs.second], *list(vars(pairs).values())[2:])
+        pairs = replace(pairs, first=fresh[pairs.first], second=rows[pairs.second])
         pairs = pairs[pairs.second < pairs.first]
         pairs = pairs[self._likeliest(pairs.first, pairs.log_likelihood)]
         members = members_of(np.column_stack([pairs.first, pairs.second]))
@@ -57,8 +59,8 @@ class RangedScout:
         penalty = 0.5 * (_NOISE_FREEDOM + freedom) * np.log1p(added / _NOISE_FREEDOM)
         sigmas = pool.summary[:, [column.AT_SIGMA_ANGLE, column.AT_SIGMA_ANGLE_RATE]]
         by_angles = np.nan_to_num(np.log(_ANGULAR_CROWDING_S2 * sigmas.prod(axis=1) ** 2))
-        alone = np.where(pool.has_orbit, pool.initial.log_volume + _LOG_CROWDING, by_angles)
-        score = hypotheses.log_volume + _LOG_CROWDING - summed(alone, hypotheses.members) - penalty
+        alone = np.where(pool.has_orbit, pool.initial.log_volume + LOG_CROWDING, by_angles)
+        score = hypotheses.log_volume + LOG_CROWDING - summed(alone, hypotheses.members) - penalty
         return np.where(fits_well(added, freedom, self._settings), score, -np.inf)
 
     def ripe(self, pool: Pool, hypotheses: Hypotheses) -> Bools:
@@ -72,8 +74,3 @@ class RangedScout:
     def _likeliest(self, groups: Ints, log_likelihood: Floats) -> Bools:
         """Twice as many as the tree may keep, so that no crowd costs more than a bounded time."""
         return ranks(groups, log_likelihood) < 2 * self._settings.hypotheses_per_tracklet
-
-
-def fits_well(added: Floats, freedom: Floats, settings: LinkingSettings) -> Bools:
-    """The pruning gate (Pastor, 2022, eq. 8), on the results of `misfit`."""
-    return added <= settings.misfit_limit**2 * (freedom + 4.0)

@@ -6,7 +6,8 @@ from skyledger.estimation.dynamics import AnalyticDynamics
 from skyledger.estimation.least_squares import fit_orbits
 from skyledger.linking.hypotheses import Hypotheses, Seeds
 from skyledger.linking.pool import Pool
-from skyledger.model.arrays import Floats, Ints
+from skyledger.model.arrays import Bools, Floats, Ints
+from skyledger.model.settings.linking import LinkingSettings
 
 _CHUNK = 4000  # seeds at a time, to bound memory
 
@@ -61,3 +62,8 @@ def misfit(pool: Pool, members: Ints, chi_squared: Floats) -> tuple[Floats, Floa
 def own_misfits(pool: Pool) -> tuple[Floats, Floats]:
     """For each row, the chi-squared that no orbit removes, and the dimensions that it measures."""
     return np.where(pool.has_orbit, pool.initial.chi_squared, 0.0), 4.0 + 2.0 * pool.has_orbit
+
+
+def fits_well(added: Floats, freedom: Floats, settings: LinkingSettings) -> Bools:
+    """The pruning gate (Pastor, 2022, eq. 8), on the results of `misfit`."""
+    return added <= settings.misfit_limit**2 * (freedom + 4.0)

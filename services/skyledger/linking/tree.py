@@ -17,6 +17,7 @@ from skyledger.model.attributable import Attributable
 from skyledger.model.settings.linking import LinkingSettings
 
 _PARENTS_TRIED = 3
+_LAG = 2  # how many tracklets a hypothesis may lack of the largest, and still be kept
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,7 @@ class Grower:
         rows = np.arange(len(pool))
         found = [tree.hypotheses]
         tried = _keys(tree.hypotheses.members)
+        largest = _largest(np.zeros(len(pool), np.int64), tree.hypotheses)
         offers = [(scout.seeds(pool, first_fresh), None) for scout in (self._ranged, self._optical)]
         seeds, parents = _gathered([*offers, *self._extended(pool, found[0], rows[first_fresh:])])
         while len(seeds):
@@ -76,14 +78,15 @@ class Grower:
             new = ~np.isin(keys, tried) & ~pool.clashes(seeds.members)
             tried = np.concatenate([tried, keys[new]])
             born = self._fitted(pool, seeds[new], parents[new])
-            found.append(born[self._among_best(born.members, born.score)])
+            largest = _largest(largest, born)
+            found.append(born[self._worth_keeping(born, largest)])
             seeds, parents = _gathered(list(self._extended(pool, found[-1], rows)))
 
         hypotheses = Hypotheses.joined(found)
         first, count = tree.next_number + len(fresh), len(hypotheses) - len(tree.hypotheses)
         numbers = np.concatenate([tree.numbers, first + np.arange(count)])
         proposed = np.concatenate([tree.proposed, np.zeros(count, np.bool_)])
-        kept = self._among_best(hypotheses.members, hypotheses.score)
+        kept = self._worth_keeping(hypotheses, largest)
         order = ranks(~kept * 1, hypotheses.score)
         kept &= order < self.settings.max_hypotheses
         return Tree(pool, hypotheses, numbers, proposed, first + count).keeping(kept)
@@ -144,13 +147,25 @@ class Grower:
             seeds, parent_scores, keys = seeds[again], parent_scores[again], keys[again]
         return Hypotheses.joined(found)
 
-    def _among_best(self, members: Ints, score: Floats) -> Bools:
-        """Whether each is one of the best of its size for at least one of its tracklets."""
-        which, place = np.nonzero(members >= 0)
-        groups = members[which, place] * (MAX_MEMBERS + 1) + (members >= 0).sum(axis=1)[which]
-        kept = np.zeros(len(members), np.bool_)
-        kept[which[ranks(groups, score[which]) < self.settings.hypotheses_per_tracklet]] = True
+    def _worth_keeping(self, hypotheses: Hypotheses, largest: Ints) -> Bools:
+        """Whether each is among the best of its size for a member that has not outgrown it.
+
+        Otherwise an object that must wait for promotion would cost every subset of its tracklets.
+        """
+        which, place = np.nonzero(hypotheses.members >= 0)
+        rows, sizes = hypotheses.members[which, place], hypotheses.sizes[which]
+        places = ranks(rows * (MAX_MEMBERS + 1) + sizes, hypotheses.score[which])
+        wanted = (places < self.settings.hypotheses_per_tracklet) & (sizes + _LAG >= largest[rows])
+        kept = np.zeros(len(hypotheses), np.bool_)
+        kept[which[wanted]] = True
         return kept
+
+
+def _largest(known: Ints, hypotheses: Hypotheses) -> Ints:
+    """For each row, the size of the largest hypothesis that has it, if that is more than known."""
+    largest = np.append(known, 0)
+    np.maximum.at(largest, hypotheses.members, hypotheses.sizes[:, None])
+    return largest[:-1]
 
 
 def _angles_only(pool: Pool, hypotheses: Hypotheses) -> Bools:

@@ -9,7 +9,7 @@ class LinkingSettings(Group):
     """The ``[linking]`` table."""
 
     span_days: float = Field(14.0, gt=0, le=60)
-    """How long a leftover waits for partners, in observation time."""
+    """The longest time between a hypothesis and a tracklet that joins it."""
     tracklets_to_found: int = Field(4, ge=3, le=12)
     """The fewest tracklets that make a new object."""
     misfit_limit: float = Field(2.5, ge=1, allow_inf_nan=False)

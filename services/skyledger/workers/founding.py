@@ -1,0 +1,119 @@
+"""Turning proposals into objects: the last word on whether they are real, and whether they are new."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from msgspec.structs import replace
+
+from skyledger.astro.constants import DAY_S
+from skyledger.linking.confirmation import Confirmed, confirm
+from skyledger.model.messages import Promotion
+from skyledger.store import tables
+from skyledger.store.transaction import Transaction
+from skyledger.workers.engine import Engine
+from skyledger.workers.founding_identity import Arc, Recognition, recognise
+from skyledger.workers.founding_review import review
+from skyledger.workers.ledger import Ledger
+from skyledger.workers.linking_tables import (
+    FOUNDING,
+    HEAD,
+    NEWCOMERS,
+    PROPOSAL,
+    FoundingHead,
+    Proposal,
+)
+from skyledger.workers.records import clock_tt_s
+
+_REVIEW_EVERY_S = DAY_S
+
+
+class Founder:
+    def __init__(self, engine: Engine) -> None:
+        self._engine = engine
+
+    def found(self, promotions: Sequence[Promotion], ledger: Ledger) -> None:
+        """Fit each proposal with the full model; found an object, or hand it to a known one."""
+        engine, transaction = self._engine, ledger.transaction
+        proposals = self._claimed(promotions, transaction)
+        if not proposals:
+            return
+        # Read before the catalogue is, so that a founding which it does not show is a conflict.
+        head = transaction.get(FOUNDING, HEAD) or FoundingHead(
+            reviewed_tt_s=proposals[0].tt_s, catalogue_size=engine.store.size(tables.ENTRY)
+        )
+        keys = [key for proposal in proposals for key in proposal.tracklet_ids]
+        attributables = transaction.get_many(tables.ATTRIBUTABLE, keys)
+        fits = confirm(
+            engine.propagator,
+            engine.settings.linking,
+            [[attributables[key] for key in proposal.tracklet_ids] for proposal in proposals],
+            np.array([proposal.tt_s for proposal in proposals]),
+            np.array([proposal.elements for proposal in proposals]),
+        )
+        passed = [(fit, p.probability) for fit, p in zip(fits, proposals, strict=True) if fit]
+        transaction.count("proposals_refuted", len(proposals) - len(passed))
+
+        count = 0
+        known = self._recognised([fit for fit, _ in passed], transaction)
+        for (fit, probability), recognition in zip(passed, known, strict=True):
+            if recognition:
+                self._hand_over(fit, probability, recognition, ledger)
+            else:
+                object_id = ledger.found(fit.anchor, fit.attributables, probability)
+                transaction.index(NEWCOMERS, object_id, fit.attributables[0].tt_s)
+                count += 1
+        size, unreviewed = head.catalogue_size + count, head.unreviewed + count
+        transaction.put(FOUNDING, HEAD, replace(head, catalogue_size=size, unreviewed=unreviewed))
+
+    def follow_up(self, ledger: Ledger) -> bool:
+        """Review the founded objects once a day, and whenever a catalogue has been loaded."""
+        store, transaction = self._engine.store, ledger.transaction
+        head, now_tt_s = store.get(FOUNDING, HEAD), clock_tt_s(transaction)
+        if head is None or now_tt_s is None:
+            return False
+        size = store.size(tables.ENTRY)
+        if now_tt_s < head.reviewed_tt_s + _REVIEW_EVERY_S and size <= head.catalogue_size:
+            return False
+        transaction.get(FOUNDING, HEAD)
+        merged = review(self._engine, ledger, now_tt_s)
+        head = FoundingHead(reviewed_tt_s=now_tt_s, catalogue_size=size - merged)
+        transaction.put(FOUNDING, HEAD, head)
+        return True
+
+    def flush(self, transaction: Transaction) -> None:
+        """The input has paused: let the review of what was founded lately not wait for its day."""
+        head = transaction.get(FOUNDING, HEAD)
+        if head and head.unreviewed:
+            transaction.put(FOUNDING, HEAD, replace(head, reviewed_tt_s=-np.inf, unreviewed=0))
+
+    def _claimed(self, promotions: Sequence[Promotion], transaction: Transaction) -> list[Proposal]:
+        """Those whose tracklets are all still free, best first. The commit holds them to that."""
+        names = [promotion.promotion_id for promotion in promotions]
+        proposals = transaction.get_many(PROPOSAL, names)
+        for name in proposals:
+            transaction.delete(PROPOSAL, name)
+        keys = [key for proposal in proposals.values() for key in proposal.tracklet_ids]
+        decisions = transaction.get_many(tables.ASSOCIATION, keys)
+        free = {key for key, decision in decisions.items() if decision.outcome == "uncorrelated"}
+        claimed = []
+        for proposal in sorted(proposals.values(), key=lambda p: (-p.score, p.tracklet_ids)):
+            if free.issuperset(proposal.tracklet_ids):
+                free.difference_update(proposal.tracklet_ids)
+                claimed.append(proposal)
+        return claimed
+
+    def _recognised(
+        self, fits: Sequence[Confirmed], transaction: Transaction
+    ) -> list[Recognition | None]:
+        """The known object that each fit is, among those that could have made its last tracklet."""
+        catalogue = self._engine.catalogue
+        near = catalogue.candidates([fit.attributables[-1] for fit in fits], with_burn=True)
+        arcs = [Arc(fit.estimate, fit.attributables) for fit in fits]
+        return recognise(self._engine, transaction, arcs, near)
+
+    def _hand_over(
+        self, fit: Confirmed, probability: float, known: Recognition, ledger: Ledger
+    ) -> None:
+        reason = f"linked, and then recognised as {known.object_id}"
+        probability *= known.probability
+        ledger.adopt(known.object_id, fit.anchor, fit.attributables, probability, reason)

@@ -1,0 +1,61 @@
+"""What linking and founding keep in the store."""
+
+from msgspec import Struct
+
+from skyledger.model.arrays import Floats
+from skyledger.store.tables import Index, Table
+
+
+class StoredHypothesis(Struct, frozen=True, array_like=True, eq=False):
+    """A row of `Hypotheses`."""
+
+    tracklet_ids: tuple[str, ...]
+    tt_s: float
+    elements: Floats
+    covariance: Floats
+    chi_squared: float
+    log_volume: float
+    score: float
+    proposed: bool
+
+
+class TreeHead(Struct, frozen=True, kw_only=True):
+    """Every step of linking reads and rewrites this, so that steps commit one after another."""
+
+    token: str = ""
+    """Names the state of the tree, so that a worker knows whether its copy is the present one."""
+    next_number: int = 0
+    pending: dict[str, tuple[str, ...]] = {}
+    """The tracklets of each proposal that promotion has yet to answer."""
+
+
+class Proposal(Struct, frozen=True, kw_only=True, eq=False):
+    """A hypothesis put up for promotion."""
+
+    tracklet_ids: tuple[str, ...]
+    tt_s: float
+    elements: Floats
+    score: float
+    probability: float
+
+
+class FoundingHead(Struct, frozen=True, kw_only=True):
+    """Every founding reads and rewrites this, so that two workers cannot found one object twice."""
+
+    reviewed_tt_s: float
+    """The observation clock when founded objects were last searched for duplicates and parents."""
+    catalogue_size: int
+    """Its size then, and what was founded since. Anything more was loaded from a file."""
+    unreviewed: int = 0
+
+
+HEAD = "head"
+
+HYPOTHESIS = Table("hypotheses", StoredHypothesis)
+TREE = Table("tree", TreeHead)
+PROPOSAL = Table("proposals", Proposal)
+FOUNDING = Table("founding", FoundingHead)
+BREAKUP = Table("breakups", float)
+"""By parent: when its latest reported break-up took place."""
+NEWCOMERS = Index("newcomers")
+"""Objects founded lately, by the time of their first tracklet."""
