@@ -1,13 +1,13 @@
 """Keplerian motion on an ellipse that the Earth's oblateness slowly turns.
 
 This is the cheapest model that holds for days: a search can afford it for millions of trial orbits.
-Its elements are equinoctial, and their mean motion is the rate of the mean anomaly.
+Its elements are equinoctial; mean and osculating ones differ by about `oblateness`.
 """
 
 import math
 
 from skyledger.astro.constants import EARTH_RADIUS_KM, J2, MU_KM3_S2
-from skyledger.astro.vectors import Vector, norm, vector_at
+from skyledger.astro.vectors import Vector
 from skyledger.compiled import kernel
 from skyledger.model.arrays import Floats
 
@@ -67,15 +67,3 @@ def write_advanced(elements: Floats, elapsed_s: float, out: Floats) -> tuple[flo
     out[3], out[4] = cosine * p + sine * q, cosine * q - sine * p
     out[5] = elements[5] + swept_rad + perigee_rad
     return perigee_rad, node_rad
-
-
-@kernel
-def anomaly_rate_factor(mean_motion_rad_s: float, state: Floats) -> float:
-    """The rate of the mean anomaly over the osculating mean motion.
-
-    To first order in J2 the rate follows from the total energy, by Kepler's third law.
-    """
-    radius_km = norm(vector_at(state))
-    shape = 0.5 - 1.5 * (state[2] / radius_km) ** 2
-    depth = J2 * EARTH_RADIUS_KM**2 / radius_km**3 * shape
-    return float(1.0 + 3.0 * semi_major_axis_km(mean_motion_rad_s) * depth)

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skyledger.astro.analytic import TIDE_PER_S2
 from skyledger.astro.constants import EARTH_RADIUS_KM, MU_KM3_S2
-from skyledger.astro.elements import write_cartesian
 from skyledger.astro.kepler import (
     angular_momentum_km2_s,
-    anomaly_rate_factor,
+    oblateness,
     orbit_axes,
     precession,
     semi_major_axis_km,
@@ -53,14 +53,16 @@ def bending(elements: Floats, covariance: Floats) -> Floats:
 
 
 def gate(regions: Floats, rows: Ints, tt_s: Floats, elements: Floats, covariance: Floats) -> Passes:
-    """Try osculating orbits (M, 6+) against these rows, with covariances widened for bending."""
+    """Try osculating orbits (M, 6+) against these rows, with covariances widened for bending and periodic terms."""
     units = np.ones((len(elements), 6))
     units[:, 0] = elements[:, 0]
     widened = covariance[:, :6, :6] / units[:, :, None] / units[:, None, :]
-    widened += (bending(elements, covariance) ** 2 + 1e-12)[:, None, None] * np.eye(6)
+    orbits, periodic = np.array(elements[:, :6], order="C"), np.empty(len(elements))
+    _write_periodic_sizes(orbits, periodic)
+    widened += (bending(elements, covariance) ** 2 + periodic**2)[:, None, None] * np.eye(6)
     information = np.linalg.inv(widened) / units[:, :, None] / units[:, None, :]
     widened *= units[:, :, None] * units[:, None, :]
-    candidates, orbits = regions[rows], np.array(elements[:, :6], order="C")
+    candidates = regions[rows]
 
     def work(start: int, stop: int) -> Floats:
         out = np.empty((_MOST_PASSES * (stop - start), 9))
@@ -72,6 +74,14 @@ def gate(regions: Floats, rows: Ints, tt_s: Floats, elements: Floats, covariance
     found = np.concatenate([np.empty((0, 9)), *in_parallel(work, len(orbits), 256)])
     which = found[:, :2].astype(np.int64)
     return Passes(which[:, 0], rows[which[:, 1]], found[:, 2:8], found[:, 8])
+
+
+@kernel
+def _write_periodic_sizes(elements: Floats, out: Floats) -> None:
+    """How far osculating elements stray from mean ones, by the Earth's shape and by tides."""
+    for i in range(len(out)):
+        tide = TIDE_PER_S2 / elements[i, 0] ** 2
+        out[i] = oblateness(angular_momentum_km2_s(elements[i])) + tide
 
 
 @kernel
@@ -88,10 +98,8 @@ def _write_passes(
     mean = fit.prior_mean
     for orbit in range(len(elements)):
         covariance, first = covariances[orbit], count
-        write_cartesian(elements[orbit], fit.state)
-        factor = anomaly_rate_factor(elements[orbit, 0], fit.state)
         for i in range(6):
-            mean[i] = elements[orbit, i] * (factor if i == 0 else 1.0)
+            mean[i] = elements[orbit, i]
             for j in range(6):
                 fit.prior_information[i, j] = information[orbit, i, j]
         for row in near[: _write_near(regions, tt_s[orbit], mean, covariance, near)]:
@@ -108,7 +116,7 @@ def _write_passes(
                 out[count, 8] = converge(fit, regions, rows, tt_s[orbit], _GATE)
                 out[count, 0], out[count, 1] = orbit, row
                 for i in range(6):
-                    out[count, 2 + i] = fit.elements[i] / (factor if i == 0 else 1.0)
+                    out[count, 2 + i] = fit.elements[i]
                 count += out[count, 8] < math.inf
     return count
 

@@ -32,7 +32,9 @@ from skyledger.model.arrays import Floats
 _ORDER = 6
 _MISS_RATE = 0.001
 _TOLERANCE = 0.05  # sigmas
-_SMALLEST_SHARE = 2.0**-22
+_SMALLEST_SHARE = 2.0**-22  # of the sheet, for accuracy's sake
+_FINEST_SHARE = 2.0**-10  # for pruning's sake
+_STARTS = np.array([[-0.6, -0.7], [0.6, 0.7]])
 _TERMS = np.array([(i, j) for i in range(_ORDER + 1) for j in range(_ORDER + 1 - i)])
 _NUDGE = 0.01
 
@@ -153,31 +155,35 @@ class Pruner:
 
     def _search(
         self, domain: Domain, residuals: list[Number], evidence: Evidence, limit: float
-    ) -> Survivor | None:
+    ) -> Survivor | int | None:
+        """Find the least J on the sheet, then with the best correction across it."""
         terms = _TERMS.tolist()
         coefficients = np.array([[r.getCoefficient(powers) for r in residuals] for powers in terms])
         centre, half_width = np.array(domain)
-        point, target, _ = _least_in_square(coefficients, np.zeros(2))
+        # A valley that bends within the domain may hold two minima.
+        minima = [_least_in_square(coefficients, start) for start in _STARTS]
+        point, target, _ = min(minima, key=lambda minimum: minimum[1])
+        single = all(np.abs(other - point).max() < 0.1 for other, _, _ in minima)
         on_sheet = target <= limit
         for _ in range(1 if on_sheet else 2):
             blur = self._blur(centre + half_width * point, evidence)
             # The best correction, charged its own chi-squared, leaves the residuals so whitened.
-            lower = np.linalg.cholesky(np.eye(len(residuals)) + blur.T @ blur)
-            point, target, slopes = _least_in_square(coefficients @ np.linalg.inv(lower).T, point)
-            if target > 30.0 * limit:
-                break
-        if not target <= limit:
+            whitening = np.linalg.inv(np.linalg.cholesky(np.eye(len(residuals)) + blur.T @ blur))
+            point, target, slopes = _least_in_square(coefficients @ whitening.T, point)
+        if single and not target <= limit:
             return None
+        kept = _trimmed(domain, point, slopes, limit) if single else domain
+        if kept is domain and domain.share > _FINEST_SHARE:
+            return int((slopes**2).sum(axis=1).argmax()) if single else int(half_width.argmax())
         state = self._sheet.state_at(centre + half_width * point)
-        return Survivor(_trimmed(domain, point, slopes, limit), on_sheet, target, state)
+        return Survivor(kept, on_sheet, target, state) if target <= limit else None
 
 
 def _trimmed(domain: Domain, point: Floats, slopes: Floats, limit: float) -> Domain:
-    """Twice the box about the ellipse where J is under the limit, if so small that J is quadratic."""
-    reach = 2.0 * np.sqrt(
-        2.0 * limit * np.linalg.inv(slopes @ slopes.T + 1e-6 * np.eye(2)).diagonal()
-    )
-    if not reach.max() < 1.0:
+    """Twice the box about the ellipse where J is within the limit, if J is quadratic that far."""
+    variances = np.linalg.inv(slopes @ slopes.T + 1e-6 * np.eye(2)).diagonal()
+    reach = 2.0 * np.sqrt(2.0 * limit * variances)
+    if not reach.max() < 0.5:
         return domain
     low, high = np.clip([point - reach, point + reach], -1.0, 1.0) * domain.half_width
     (x, y), (u, v) = (domain.centre + 0.5 * (low + high)).tolist(), (0.5 * (high - low)).tolist()

@@ -34,8 +34,10 @@ if TYPE_CHECKING:
 _SEEDS_A_TRACKLET = 6
 _LEAST_LOG_ODDS = 0.0
 _NOISE_FREEDOM = 30.0
-_DISTINCT_S = 900.0
-_RIPE = 40.0
+_LOOK_APART_S = 1800.0
+_FEWEST_LOOKS = 3
+_REPEAT_LOG_ODDS = 10.0
+_RIPE = 25.0
 _UNTRUSTED_BENDING = 2e-3
 _LEAST_MAPS = 50
 
@@ -87,8 +89,13 @@ class OpticalScout:
 
     def ripe(self, pool: Pool, hypotheses: Hypotheses) -> Bools:
         times = np.sort(np.where(hypotheses.members >= 0, pool.tt_s[hypotheses.members], np.nan))
-        distinct = 1 + (np.diff(times) > _DISTINCT_S).sum(axis=1)
-        return (distinct >= self._linking.tracklets_to_found) & (hypotheses.score > _RIPE)
+        looks, last = np.zeros(len(times), np.int64), np.full(len(times), -np.inf)
+        for tt_s in times.T:
+            apart = tt_s - last > _LOOK_APART_S
+            looks, last = looks + apart, np.where(apart, tt_s, last)
+        odds = hypotheses.score - _REPEAT_LOG_ODDS * (hypotheses.sizes - looks)
+        enough = (hypotheses.sizes >= self._linking.tracklets_to_found) & (looks >= _FEWEST_LOOKS)
+        return enough & (odds > _RIPE)
 
     def _regions(self, pool: Pool) -> Floats:
         """The admissible regions of the pool, each computed once. Those with a range are NaN."""

@@ -1,0 +1,175 @@
+"""Scenarios A and B of Pirovano, Principe and Armellin (2020), on the objects of their Table 2.
+
+A track of eight observations at 0.5″ is tested against three follow-ups of its own object, and of a
+neighbour in its cluster. Motion is Keplerian, as in the paper.
+
+The table rounds epochs to 0.1 day, or 36° of longitude, which loses the clusters. So each object
+keeps its a, e, i, Ω and ω, and is put at a longitude chosen here. The paper gives no length for a
+follow-up tracklet: here it is eight observations in 140 s.
+"""
+
+import argparse
+import time
+from collections import defaultdict
+
+import numpy as np
+
+from skyledger.astro.constants import ARCSEC_RAD, MU_KM3_S2
+from skyledger.astro.elements import cartesian_from_equinoctial
+from skyledger.astro.frames import gcrf_from_itrf, site_gcrf
+from skyledger.astro.time import tt_from_iso
+from skyledger.linking.optical.admissible import Bounds
+from skyledger.linking.optical.evidence import Observation, Sweep, Track, residuals_of
+from skyledger.linking.optical.pruning import Domain, Pruner, threshold
+from skyledger.linking.optical.variations import confidence_sheet, fit_track
+from skyledger.model.sensor import Sensor
+from skyledger.model.settings.optical import OpticalSettings
+
+# a (km), e, then i, Ω, ω and east longitude (degrees)
+OBJECTS = {
+    25516: (42429.2, 0.000406, 4.435, 63.743, 221.738, 10.0),
+    26470: (42164.6, 0.000602, 0.605, 85.243, 205.157, -7.1),
+    36830: (42164.8, 0.000327, 0.057, 214.869, 78.136, -7.0),
+    37381: (43673.7, 0.026542, 6.921, 42.199, 222.755, 20.0),
+    37816: (42164.9, 0.000462, 0.059, 12.181, 265.355, -7.3),
+    38778: (42163.4, 0.000213, 0.090, 246.234, 18.356, 28.2),
+    39285: (42164.7, 0.000244, 0.058, 25.447, 307.700, 28.5),
+    40364: (42164.9, 0.000392, 0.030, 53.975, 334.343, 28.3),
+}
+CLUSTERS = ((26470, 36830, 37816), (38778, 39285, 40364))
+RIVALS = [(own, other) for c in CLUSTERS for own in c for other in c if own != other]
+RIVALS += [(25516, 37381), (37381, 25516)]
+SCENARIOS = {"A": (120.0, (24, 48, 72)), "B": (60.0, (1, 3, 6))}  # spacing (s), follow-ups (h)
+KINDS = ("observation", "tracklet", "track")
+START_TT_S = tt_from_iso("2016-01-14T20:00:00Z")
+SIGMA_RAD = 0.5 * ARCSEC_RAD
+TFRM = Sensor(
+    id="tfrm",
+    kind="optical",
+    latitude_deg=42.0516,
+    longitude_deg=0.7293,
+    height_m=1570.0,
+    sigma_angle_arcsec=0.5,
+)
+
+
+def starting_elements(number):
+    """Equinoctial, at `START_TT_S`."""
+    a, e, *angles_deg = OBJECTS[number]
+    i, node, perigee, east = np.radians(angles_deg)
+    greenwich = gcrf_from_itrf(START_TT_S)[0, :, 0]
+    h, k = e * np.sin(node + perigee), e * np.cos(node + perigee)
+    p, q = np.tan(i / 2) * np.sin(node), np.tan(i / 2) * np.cos(node)
+    return np.array([np.sqrt(MU_KM3_S2 / a**3), h, k, p, q, east + np.arctan2(*greenwich[1::-1])])
+
+
+def true_states(number, tt_s):
+    elements = np.tile(starting_elements(number), (len(tt_s), 1))
+    elements[:, 5] += elements[:, 0] * (np.asarray(tt_s) - START_TT_S)
+    return cartesian_from_equinoctial(elements)
+
+
+def observe(number, tt_s, rng):
+    sites = site_gcrf(TFRM, tt_s)
+    directions = unit(true_states(number, tt_s)[:, :3] - sites[:, :3])
+    directions = unit(directions + rng.normal(0, SIGMA_RAD, directions.shape))
+    return [Observation(*row, SIGMA_RAD) for row in zip(tt_s, sites, directions, strict=True)]
+
+
+def unit(vectors):
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+
+
+def track_of(number, tt_s, spacing_s, rng):
+    """Its observations, and their least-squares orbit."""
+    arc = observe(number, tt_s + spacing_s * (np.arange(8) - 3.5), rng)
+    return arc, Track(tt_s, *fit_track(arc, tt_s, true_states(number, [tt_s])[0]))
+
+
+def follow_up(kind, number, tt_s, spacing_s, rng):
+    if kind == "observation":
+        return observe(number, [tt_s], rng)[0]
+    if kind == "track":
+        return track_of(number, tt_s, spacing_s, rng)[1]
+    offsets_s = 20.0 * (np.arange(8) - 3.5)
+    directions = np.array([seen.direction for seen in observe(number, tt_s + offsets_s, rng)])
+    direction = unit(directions.mean(axis=0))
+    rate = offsets_s @ (directions / (directions @ direction)[:, None]) / (offsets_s @ offsets_s)
+    rate /= 1 + (rate @ rate) * (offsets_s**4).sum() / (3 * offsets_s @ offsets_s)  # tan x to x
+    # The mean of the arc is off its middle by half the curvature, which the true motion gives.
+    site = site_gcrf(TFRM, tt_s + np.append(offsets_s, 0.0))
+    clean = unit(true_states(number, tt_s + np.append(offsets_s, 0.0))[:, :3] - site[:, :3])
+    direction = unit(direction + clean[-1] - unit(clean[:-1].mean(axis=0)))
+    sigmas = SIGMA_RAD / np.sqrt(8), SIGMA_RAD / np.linalg.norm(offsets_s)
+    return Sweep(tt_s, site[-1], direction, sigmas[0], rate, sigmas[1])
+
+
+def linear_gate(track, evidence):
+    """The Mahalanobis test, with the covariance carried by first derivatives."""
+    nudges = np.vstack([np.zeros(6), 1e-4 * np.linalg.cholesky(track.covariance).T])
+    residuals = residuals_of(evidence, track.tt_s, track.state + nudges)
+    partials, miss = (residuals[1:] - residuals[0]) / 1e-4, residuals[0]
+    whitened = np.linalg.solve(np.linalg.qr(np.vstack([np.eye(len(miss)), partials]), "r").T, miss)
+    return 0.5 * whitened @ whitened <= threshold(len(miss))
+
+
+def verdicts(pruner, track, evidence):
+    """Of 2D alone, 2D+4D and the linear gate."""
+    on_sheet = corrected = False
+    for survivor in pruner.survivors([Domain()], evidence):
+        on_sheet, corrected = survivor.on_sheet, True
+        if on_sheet:
+            break
+    return np.array([on_sheet, corrected, linear_gate(track, evidence)])
+
+
+def coordinates(sheet, state):
+    """Where a state lies on the sheet, whatever its offset across it."""
+    axes = np.vstack([sheet.state_at(np.eye(2)) - sheet.state_at(-np.eye(2)), sheet.thickness])
+    point = np.zeros(2)
+    for _ in range(3):
+        point += 2 * np.linalg.solve(axes.T, state - sheet.state_at(point))[:2]
+    return point
+
+
+def draw(scenario, number, rival, rng, tally):
+    spacing_s, hours = SCENARIOS[scenario]
+    arc, track = track_of(number, START_TT_S, spacing_s, rng)
+    sheet = confidence_sheet(arc, START_TT_S, track.state)
+    pruner = Pruner(sheet, Bounds.of(OpticalSettings()))
+    truth = coordinates(sheet, true_states(number, [START_TT_S])[0])
+    for kind in KINDS:
+        domains = [Domain()]
+        for hour in hours:
+            tt_s = START_TT_S + 3600.0 * hour
+            own, other = (follow_up(kind, n, tt_s, spacing_s, rng) for n in (number, rival))
+            missed, accepted = ~verdicts(pruner, track, own), verdicts(pruner, track, other)
+            domains = [survivor.domain for survivor in pruner.survivors(domains, own)]
+            kept = any((np.abs(truth - d.centre) <= d.half_width).all() for d in domains)
+            pruned = 1 - sum(domain.share for domain in domains)
+            tally[scenario, kind, hour].append([*missed, *accepted, kept, pruned])
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--draws", type=int, default=250)
+    parser.add_argument("--scenario", choices=SCENARIOS, action="append")
+    arguments = parser.parse_args()
+    tally, started = defaultdict(list), time.process_time()
+    for scenario in arguments.scenario or SCENARIOS:
+        for seed in range(arguments.draws):
+            draw(scenario, *RIVALS[seed % len(RIVALS)], np.random.default_rng(seed), tally)
+    print("Percent of draws. The last two columns follow the sequence of follow-ups.")
+    print(f"{'':21}{'false negatives':^24}{'false positives':^24}")
+    print(
+        f"{'':21}" + f"{'2D':>8}{'2D+4D':>8}{'linear':>8}" * 2 + f"{'true kept':>11}{'pruned':>9}"
+    )
+    for (scenario, kind, hour), rows in tally.items():
+        *rates, kept, pruned = 100 * np.mean(rows, axis=0)
+        columns = "".join(f"{rate:8.1f}" for rate in rates)
+        print(f"{scenario} {kind:12}{hour:5} h{columns}{kept:11.1f}{pruned:9.3f}")
+    print(f"{time.process_time() - started:.0f} s of CPU")
+
+
+if __name__ == "__main__":
+    main()
