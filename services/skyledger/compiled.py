@@ -13,6 +13,8 @@ import numba
 from numba.core import event
 from numba.core.dispatcher import Dispatcher
 
+from skyledger import __version__
+
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _Result = TypeVar("_Result")
 
@@ -50,7 +52,8 @@ def _source_digest(module_name: str) -> str:
     """Digest a module's source and that of every module whose kernels it imports by name."""
     module = sys.modules[module_name]
     called = {v.py_func.__module__ for v in vars(module).values() if isinstance(v, Dispatcher)}
-    digest = hashlib.sha256(Path(str(module.__file__)).read_bytes())
+    # The version stands for the constants that kernels take from other modules.
+    digest = hashlib.sha256(__version__.encode() + Path(str(module.__file__)).read_bytes())
     for name in sorted(called - {module_name}):
         digest.update(_source_digest(name).encode())
     return digest.hexdigest()
@@ -63,7 +66,7 @@ class _FirstCompilation(event.Listener):  # type: ignore[misc]
     def on_start(self, _: object) -> None:
         if self._say:
             self._say(
-                "Compiling the numerical kernels. This happens once, and takes a minute or so."
+                "Compiling the numerical kernels: this happens once, and takes about a minute."
             )
             self._say = None
 

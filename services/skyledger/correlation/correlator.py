@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,7 +11,7 @@ from scipy.cluster.hierarchy import DisjointSet
 from skyledger.correlation.assignment import track_probabilities
 from skyledger.correlation.field_of_view import log_absence
 from skyledger.correlation.published_rules import FrameTest, rodriguez_weights
-from skyledger.correlation.tracks import Track, extend, grow
+from skyledger.correlation.tracks import STRANGER, Track, extend, grow
 from skyledger.estimation import update
 from skyledger.estimation.filter import Filter
 from skyledger.model.attributable import Attributable
@@ -25,7 +25,9 @@ _NEIGHBOUR_SHARE = 0.3  # of unknown objects, which keep station beside a known 
 _NEGLIGIBLE_LOG_ODDS = -9.0  # against an unknown object
 _OUTCLASSED_LOG_ODDS = -25.0  # against the best candidate
 _CONVINCING_LOG_ODDS = 7.0
+_BEYOND_DOUBT_LOG_ODDS = 10.0
 _OPEN_LOOKS = 4  # an object's doubts are settled when it has more than this many
+_LIKELY = 0.9  # and sooner, if this likely with no rival but an unknown object
 _REFUSALS_KEPT = 5
 
 Pair = tuple[str, str]
@@ -67,7 +69,8 @@ class Correlator:
         self._claims: dict[str, str | None] = {}
         self._singles: defaultdict[str, dict[str, Track]] = defaultdict(dict)
         self._refusals: dict[Pair, str] = {}
-        self._log_priors: dict[Pair, float] = {}
+        self._log_unknowns: dict[str, float] = {}
+        self._log_favours: dict[Pair, float] = {}
 
     def weigh(
         self,
@@ -118,7 +121,8 @@ class Correlator:
         tracks: dict[str, dict[Track, float]] = {}
         if self._settings.rule == "joint":
             miss = self._settings.gate_miss_probability
-            tracks = grow(self._filter, (t for ts in singles for t in ts), self._log_priors, miss)
+            live = [track for own in singles for track in own]
+            tracks = grow(self._filter, live, self._doubted(singles), self._log_prior, miss)
             probabilities = _marginals(tracks)
         else:
             probabilities = self._one_at_a_time(singles, frames)
@@ -150,6 +154,7 @@ class Correlator:
             neighbour = track.verdict[update.NEIGHBOUR_LOG_RATIO] + self._log_neighbour_prior
             if neighbour > unknown - 10:
                 unknown = float(np.logaddexp(unknown, neighbour))
+        self._log_unknowns[tracklet.tracklet_id] = unknown
         passed = []
         for track in tracks:
             refusal = track.refusal(self._settings.gate_miss_probability)
@@ -158,10 +163,10 @@ class Correlator:
             if refusal:
                 self._refusals[_pair(track)] = refusal
                 continue
-            prior = -unknown - log_absence(track, self._sensors[tracklet.sensor_id])
+            favour = -log_absence(track, self._sensors[tracklet.sensor_id])
             if track.object_id == self._claims[tracklet.tracklet_id]:
-                prior += _CLAIM_LOG_ODDS
-            self._log_priors[_pair(track)] = prior
+                favour += _CLAIM_LOG_ODDS
+            self._log_favours[_pair(track)] = favour
             passed.append(track)
         best = max(map(self._log_odds, passed), default=0.0)
         for track in passed:
@@ -172,8 +177,19 @@ class Correlator:
         tracks = self._singles[tracklet_id].items()
         return [track for name, track in tracks if (name, tracklet_id) not in self._refusals]
 
+    def _log_prior(self, track: Track) -> float:
+        unknown = self._log_unknowns[track.tracklet.tracklet_id]
+        return self._log_favours.get(_pair(track), 0.0) - unknown
+
     def _log_odds(self, track: Track) -> float:
-        return track.log_ratio + self._log_priors[_pair(track)]
+        return track.log_ratio + self._log_prior(track)
+
+    def _doubted(self, singles: list[list[Track]]) -> Iterator[Track]:
+        """For each tracklet that an unknown object might have made, its likeliest neighbour."""
+        for own in singles:
+            near = [t for t in own if math.isfinite(t.verdict[update.NEIGHBOUR_LOG_RATIO])]
+            if near and min(map(self._log_odds, near)) < _BEYOND_DOUBT_LOG_ODDS:
+                yield max(near, key=lambda track: track.verdict[update.NEIGHBOUR_LOG_RATIO])
 
     def _one_at_a_time(self, singles: list[list[Track]], frames: FrameTest) -> dict[Pair, float]:
         """The published rules share out whatever the unknown object leaves."""
@@ -206,19 +222,32 @@ class Correlator:
     def _settle(
         self, chosen: Mapping[str, str], probabilities: Mapping[Pair, float], judgement: Judgement
     ) -> set[str]:
-        """The tracklets to count in full: the sure ones, and the oldest of too many doubts."""
-        firm, doubts = set(), defaultdict(list)
-        for key, object_id in chosen.items():
-            if probabilities[object_id, key] >= self._settings.settled_probability:
-                firm.add(key)
-            else:
-                doubts[object_id].append(key)
-        for object_id, keys in doubts.items():
-            if len(keys) > _OPEN_LOOKS:
-                keys.sort(key=lambda key: self._tracklets[key].tt_s)
-                firm.update(keys[:-_OPEN_LOOKS])
-                surest = max(probabilities[object_id, key] for key in keys)
+        """The tracklets to count in full: the sure ones, and those that waiting will not clear.
+
+        A tracklet that needs a burn waits for the next, in case the object is on its old orbit.
+        """
+        firm: set[str] = set()
+        given = defaultdict(list)
+        for key in sorted(chosen, key=lambda key: self._tracklets[key].tt_s):
+            given[chosen[key]].append(key)
+        for object_id, keys in given.items():
+            chances = {key: probabilities[object_id, key] for key in keys}
+            doubts = [key for key in keys if chances[key] < self._settings.settled_probability]
+            if len(keys) == 1 and self._singles[keys[0]][object_id].needs_burn():
+                doubts = keys
+            rivalled = any(
+                probabilities.get(_pair(track), 0.0) > 1 - self._settings.settled_probability
+                for key in doubts
+                for track in self._live(key)
+                if track.object_id != object_id
+            )
+            surest = max((chances[key] for key in doubts), default=1.0)
+            lone = not rivalled and surest > _LIKELY and len(doubts) > 1
+            if len(doubts) > _OPEN_LOOKS or lone:
+                doubts = [key for key in doubts if chances[key] < _LIKELY] if lone else doubts
+                doubts = doubts[-_OPEN_LOOKS:]
                 judgement.identity_probabilities[object_id] = surest
+            firm.update(key for key in keys if key not in doubts)
         return firm
 
     def _decision(
@@ -285,7 +314,7 @@ def _marginals(tracks: Mapping[str, Mapping[Track, float]]) -> dict[Pair, float]
             for track_keys, share in zip(keys[name], shares.tolist(), strict=True):
                 for key in track_keys:
                     marginals[name, key] += share
-    return dict(marginals)
+    return {pair: p for pair, p in marginals.items() if not pair[0].startswith(STRANGER)}
 
 
 def _candidate(track: Track, probability: float, refusal: str | None) -> Candidate:

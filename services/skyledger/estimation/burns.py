@@ -1,18 +1,74 @@
-"""When an object burned, and by how much, from its orbits before and after."""
+"""Whether an object burned, when, and by how much."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from skyledger.astro.elements import cartesian_from_equinoctial, cartesian_jacobian
+from skyledger.estimation import update
 from skyledger.estimation.filter import Filter
 from skyledger.estimation.gaussians import mapped
+from skyledger.estimation.modes import Burning
 from skyledger.model.arrays import Floats
+from skyledger.model.attributable import Attributable
 from skyledger.model.orbit import MOTION, Estimate
 
 _SAMPLES_PER_TURN = 36
 _MOST_SAMPLES = 1500
 _POSITION_FLOOR_KM = 0.02
+_STRAY_LOG_ODDS = -6.0  # that one tracklet is not the object's at all
+
+
+class Account(NamedTuple):
+    """A run of tracklets, with one burn just before tracklet number `gap`, or with none."""
+
+    gap: int | None
+    before: Estimate
+    """The orbit before the burn."""
+    latest: Estimate
+    log_evidence: float
+
+
+def weigh_burns(
+    orbit_filter: Filter, starts: Sequence[Estimate], runs: Sequence[Sequence[Attributable]]
+) -> list[tuple[Account, float]]:
+    """For each run, the likeliest account with a burn, and the log odds of all such against none.
+
+    At least two tracklets follow any burn considered, and every account may disown a tracklet. So
+    an outlier is no burn; nor is a storm, for which the filter's rough modes allow.
+    """
+    accounts = [[Account(None, start, start, 0.0)] for start in starts]
+    for place in range(max(map(len, runs))):
+        going = [n for n, run in enumerate(runs) if place < len(run)]
+        coasting = [(n, account) for n in going for account in accounts[n]]
+        burning = [
+            (n, accounts[n][0]._replace(gap=place, before=accounts[n][0].latest))
+            for n in going
+            if place + 1 < len(runs[n])
+        ]
+        outcomes: dict[int, list[tuple[Account, Estimate, float]]] = {n: [] for n in going}
+        assumptions: tuple[Burning, ...] = "no", "yes"
+        for some, assumed in zip((coasting, burning), assumptions, strict=True):
+            known, tracklets = [a.latest for _, a in some], [runs[n][place] for n, _ in some]
+            updates = orbit_filter.step(known, tracklets, assumed)
+            ratios = np.nan_to_num(updates.verdicts[:, update.LOG_RATIO], nan=-1e9, neginf=-1e9)
+            for row, (n, account) in enumerate(some):
+                outcomes[n].append((account, updates.estimate(row), float(ratios[row])))
+        for n, tried in outcomes.items():
+            stray = max(ratio for _, _, ratio in tried) + _STRAY_LOG_ODDS
+            accounts[n] = [
+                account._replace(latest=estimate, log_evidence=account.log_evidence + ratio)
+                if ratio > stray or account.gap == place
+                else account._replace(log_evidence=account.log_evidence + stray)
+                for account, estimate, ratio in tried
+            ]
+    results = []
+    for none, *burnt in accounts:
+        total = np.logaddexp.reduce([-np.inf, *(account.log_evidence for account in burnt)])
+        best = max(burnt, key=lambda account: account.log_evidence, default=none)
+        results.append((best, float(total) - none.log_evidence))
+    return results
 
 
 class Burn(NamedTuple):

@@ -7,7 +7,11 @@ import numpy as np
 
 from skyledger.astro.constants import DAY_S, EARTH_RADIUS_KM, MU_KM3_S2
 from skyledger.astro.element_sets import satrec, states_gcrf
-from skyledger.astro.elements import equinoctial_from_cartesian, equinoctial_jacobian
+from skyledger.astro.elements import (
+    cartesian_from_equinoctial,
+    equinoctial_from_cartesian,
+    equinoctial_jacobian,
+)
 from skyledger.astro.propagator import Propagator
 from skyledger.estimation.gaussians import difference, mapped
 from skyledger.estimation.process_noise import axis_km, perigee_km
@@ -26,6 +30,9 @@ _ECCENTRIC_FACTOR = 4.0  # for each unit of eccentricity
 _CROSS, _RADIAL = 0.2, 0.1  # of the along-track sigma: 10:2:1, as in Harris (2024)
 _DOUBLING_DAYS = 7.0  # of the cross-track and radial sigmas
 _DECAY_ERROR = 0.3  # of the decay that the set foresees
+
+_OMITTED_TESSERAL, _OMITTED_OBLATE, _OMITTED_SHAPE = 8e-6, 2e-3, 2.5e-4
+_OMITTED_TIDE = 1e-13  # per s²
 
 _HISTORY_DAYS = 30.0
 _REGIME_SAMPLES = 3.0  # the regime's sigma counts as this many sets of history
@@ -92,6 +99,17 @@ def element_set_covariance(figures: Floats, elements: Floats, tt_s: Floats) -> F
     covariance[:, range(6), range(6)] = sigmas**2
     linked = together * sigmas[:, MOTION] * sigmas[:, LONGITUDE]
     covariance[:, MOTION, LONGITUDE] = covariance[:, LONGITUDE, MOTION] = linked
+
+    # SGP4 leaves out periodic terms: tesseral, of J2 times eccentricity, and of the Sun and Moon.
+    motion, eccentricity = elements[:, MOTION], figures[:, 2]
+    radius_km = np.linalg.norm(cartesian_from_equinoctial(elements)[:, :3], axis=1)
+    oblate = (EARTH_RADIUS_KM / radius_km) ** 2
+    coupled = _OMITTED_OBLATE * eccentricity * oblate * axis_km(elements) / radius_km
+    omitted = (_OMITTED_TESSERAL * oblate) ** 2 + coupled**2 + (_OMITTED_TIDE / motion**2) ** 2
+    covariance[:, MOTION, MOTION] += omitted * motion**2
+    covariance[:, [1, 2], [1, 2]] += (
+        0.5 * omitted[:, None] + (_OMITTED_SHAPE * eccentricity[:, None]) ** 2
+    )
     return covariance
 
 

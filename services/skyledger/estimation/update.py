@@ -27,13 +27,16 @@ from skyledger.model.attributable import SIGMAS
 from skyledger.model.orbit import LONGITUDE, MOTION
 
 # A prediction's covariance in parts, each (8, 8).
-CARRIED, NOISE, IMPULSE, NEIGHBOURHOOD = range(4)
+CARRIED, NOISE, IMPULSE, STATION, NEIGHBOURHOOD = range(5)
+PARTS = 5
 
-# A mode: the factors on those four parts, the factor on the sensor's sigmas, its prior weight.
-SENSOR_FACTOR, WEIGHT = 4, 5
-USUAL_MODES = 2
-"""The first so many are always tried, and the others if they leave doubt. The last is no account
-of this object, but of an unknown neighbour."""
+# A mode: the factors on those parts; the factor on the sensor's sigmas; its prior weight; and
+# whether it is rare, and tried only if the modes before it leave doubt. A mode with a STATION part
+# is centred on the object's station. One with a NEIGHBOURHOOD is of an unknown neighbour.
+SENSOR_FACTOR, WEIGHT, RARE = 5, 6, 7
+
+# The two posteriors.
+OWN, NEIGHBOUR = range(2)
 
 # The verdict on a pair.
 LOG_RATIO, NEIGHBOUR_LOG_RATIO, DISTANCE_SQUARED, FREEDOM, REPAIRS = range(5)
@@ -50,7 +53,7 @@ _UNMAPPED_OSCULATION = 1e-4  # the part of that which the transition matrix miss
 
 @kernel
 def write_update(
-    predicted: Floats,
+    centres: Floats,
     parts: Floats,
     modes: Floats,
     points: Floats,
@@ -60,55 +63,81 @@ def write_update(
     probabilities: Floats,
     verdict: Floats,
 ) -> None:
-    """Update one prediction with one attributable; the last four arguments are written."""
+    """Update one prediction with one attributable. The last four arguments start at zero.
+
+    `centres` holds the predicted elements, and those of the object kept on station. `elements` and
+    `covariance` receive the posterior of the object itself, and that of an unknown neighbour.
+    """
     count = len(modes)
     means, covariances = np.empty((count, 8)), np.empty((count, 8, 8))
-    chi2, evidence = np.empty(count), np.full(count, -math.inf)
+    chi2, evidence = np.full(count, math.inf), np.full(count, -math.inf)
     prior, lower = np.empty((8, 8)), np.empty((8, 8))
     equations = np.empty((4 * len(points), 7))
-    best = 0
-    for mode in range(count):
-        if USUAL_MODES <= mode < count - 1 and chi2[0] < 3 * len(points):
-            continue
-        _write_prior(predicted, parts, modes[mode], prior)
-        verdict[REPAIRS] += cholesky(prior, lower)
-        if mode == 0:
-            _write_innovation(predicted, lower, points, systematic, equations, verdict)
-        start = means[best] if evidence[best] > -math.inf else predicted
-        for i in range(8):
-            means[mode, i] = start[i]
-        factor = modes[mode, SENSOR_FACTOR]
-        chi2[mode], log_evidence = _iterate(
-            predicted, lower, points, systematic, factor, equations, means[mode], covariances[mode]
-        )
-        if math.isfinite(log_evidence):
-            evidence[mode] = log_evidence + math.log(modes[mode, WEIGHT])
-            if mode < count - 1 and evidence[mode] > evidence[best]:
-                best = mode
+    _write_prior(centres[0], parts, modes[0], prior)
+    verdict[REPAIRS] = cholesky(prior, lower)
+    measured = _write_innovation(centres[0], lower, points, systematic, equations, verdict)
 
-    total = 0.0
-    for mode in range(count - 1):
-        probabilities[mode] = math.exp(evidence[mode] - evidence[best])
-        total += probabilities[mode]
-    for mode in range(count - 1):
-        probabilities[mode] /= total
-    _merge(means, covariances, probabilities, elements, covariance)
+    closest, settled = 0, False
+    for m in range(count):
+        mode = modes[m]
+        if mode[WEIGHT] == 0.0 or (mode[RARE] and settled):
+            continue
+        centre = centres[1 if mode[STATION] else 0]
+        _write_prior(centre, parts, mode, prior)
+        cholesky(prior, lower)
+        start = means[closest] if math.isfinite(chi2[closest]) else centre
+        for i in range(8):
+            means[m, i] = start[i]
+        factor = mode[SENSOR_FACTOR]
+        chi2[m], evidence[m] = _iterate(
+            centre, lower, points, systematic, factor, equations, means[m], covariances[m]
+        )
+        evidence[m] += math.log(mode[WEIGHT])
+        settled |= not (mode[RARE] or mode[NEIGHBOURHOOD]) and chi2[m] < measured + 2
+        if chi2[m] < chi2[closest] and factor == 1.0:
+            closest = m
+
+    shares = np.zeros(count)
+    own = _share_out(evidence, modes, False, probabilities)
+    neighbour = _share_out(evidence, modes, True, shares)
+    _merge(means, covariances, probabilities, elements[OWN], covariance[OWN])
+    _merge(means, covariances, shares, elements[NEIGHBOUR], covariance[NEIGHBOUR])
+    best = 0
+    for m in range(count):
+        best = m if probabilities[m] > probabilities[best] else best
 
     unknown = -math.inf
-    for mode in range(count - 1):
-        factor = modes[mode, SENSOR_FACTOR]
-        if mode == 0 or factor != 1.0:
-            misfit, log_evidence, freedom = _unknown(
-                means[best], points, systematic, factor, equations
-            )
-            log_evidence += math.log(modes[mode, WEIGHT]) if mode else 0.0
-            unknown = max(unknown, log_evidence) + math.log1p(
-                math.exp(-abs(unknown - log_evidence))
-            )
+    near = means[closest] if math.isfinite(chi2[closest]) else means[best]
+    for m in range(count):
+        factor = modes[m, SENSOR_FACTOR]
+        if m == 0 or factor != 1.0:
+            misfit, log_evidence, freedom = _unknown(near, points, systematic, factor, equations)
+            if m > 0:
+                log_evidence += math.log(modes[m, WEIGHT])
+            unknown = _log_sum(unknown, log_evidence)
             if factor == modes[best, SENSOR_FACTOR]:
                 verdict[DISTANCE_SQUARED], verdict[FREEDOM] = chi2[best] - misfit, freedom
-    verdict[LOG_RATIO] = evidence[best] + math.log(total) - unknown
-    verdict[NEIGHBOUR_LOG_RATIO] = evidence[count - 1] - unknown
+    verdict[LOG_RATIO], verdict[NEIGHBOUR_LOG_RATIO] = own - unknown, neighbour - unknown
+
+
+@kernel
+def _log_sum(first: float, second: float) -> float:
+    if first == -math.inf:
+        return second
+    return max(first, second) + math.log1p(math.exp(-abs(first - second)))
+
+
+@kernel
+def _share_out(evidence: Floats, modes: Floats, neighbours: bool, probabilities: Floats) -> float:
+    """Write the probabilities of the object's own modes, or its neighbour's; return their evidence."""
+    total = -math.inf
+    for m in range(len(modes)):
+        if (modes[m, NEIGHBOURHOOD] > 0.0) == neighbours:
+            total = _log_sum(total, evidence[m])
+    for m in range(len(modes)):
+        if (modes[m, NEIGHBOURHOOD] > 0.0) == neighbours and total > -math.inf:
+            probabilities[m] = math.exp(evidence[m] - total)
+    return total
 
 
 @kernel
@@ -116,7 +145,7 @@ def _write_prior(predicted: Floats, parts: Floats, mode: Floats, prior: Floats) 
     for i in range(8):
         for j in range(8):
             prior[i, j] = 0.0
-            for part in range(4):
+            for part in range(PARTS):
                 prior[i, j] += mode[part] * parts[part, i, j]
 
     # Osculating elements change along the orbit, so doubt along it is doubt about them too. The
@@ -223,7 +252,7 @@ def _unknown(
 def _merge(
     means: Floats, covariances: Floats, probabilities: Floats, elements: Floats, covariance: Floats
 ) -> None:
-    """One Gaussian with the mean and covariance of the mixture. The outputs start at zero."""
+    """One Gaussian with the mean and covariance of the mixture."""
     total = 0.0
     for mode in range(len(probabilities)):
         if probabilities[mode] > _MERGED_ABOVE:
@@ -250,13 +279,17 @@ def _write_innovation(
     systematic: Floats,
     equations: Floats,
     verdict: Floats,
-) -> None:
-    """Each observable's mean residual before the update, and the sigma expected of it."""
+) -> int:
+    """Each observable's mean residual before the update, and the sigma expected of it.
+
+    Returns the number of measurements.
+    """
     state, jacobian, mean = np.empty(6), np.empty((6, 6)), np.empty(7)
     by_elements, by_shift = np.empty(6), np.empty((4, 8))
     write_cartesian(predicted, state)
     write_cartesian_jacobian(predicted, jacobian)
     write_raw_equations(state, points, equations)
+    measured = 0
     for k in range(4):
         information = 0.0
         for j in range(7):
@@ -264,6 +297,7 @@ def _write_innovation(
         for i in range(len(points)):
             weight = points[i, SIGMAS + k] ** -2
             information += weight
+            measured += weight > 0.0
             for j in range(7 if weight > 0.0 else 0):
                 mean[j] += weight * equations[4 * i + k, j]
         _write_product(mean, jacobian, 1.0 / information, by_elements)
@@ -275,3 +309,4 @@ def _write_innovation(
         verdict[INNOVATION_SIGMA + k] = math.sqrt(variance)
     for j in range(8):
         verdict[ANGLE_COVARIANCE] += by_shift[0, j] * by_shift[1, j]
+    return measured

@@ -58,9 +58,13 @@ class Attributable(Struct, frozen=True, kw_only=True, eq=False):
     """The field of view: its centre, width and height."""
 
     def overlaps(self, other: "Attributable | Look") -> bool:
-        """Whether one sensor took both at the same time, so that no one object made both."""
-        return (
-            self.sensor_id == other.sensor_id
-            and self.start_tt_s <= other.end_tt_s
-            and other.start_tt_s <= self.end_tt_s
-        )
+        return simultaneous(self, other)
+
+
+def simultaneous(one: Attributable | Look, other: Attributable | Look) -> bool:
+    """Whether one sensor took both at the same time, so that no one object made both."""
+    return (
+        one.sensor_id == other.sensor_id
+        and one.start_tt_s <= other.end_tt_s
+        and other.start_tt_s <= one.end_tt_s
+    )

@@ -84,7 +84,7 @@ class History(Struct, frozen=True, kw_only=True, eq=False):
     forgotten_count: int = 0
     """Tracklets that have expired into the anchor."""
     reported_burn_tt_s: float | None = None
-    """The epoch of the first tracklet after the latest manoeuvre that has had its event."""
+    """The epoch of the last tracklet that went into a manoeuvre's event."""
 
 
 class Update(Struct, frozen=True, kw_only=True, eq=False):

@@ -39,6 +39,8 @@ class Estimate(Struct, frozen=True, kw_only=True, eq=False):
     """Shape (8,): n (rad/s), h, k, p, q, λ (rad) in GCRF, then drag and radiation coefficients."""
     covariance: Floats
     """Shape (8, 8)."""
+    noise_level: float = 1.0
+    """The factor on process noise that the object's recent tracklets have called for."""
 
 
 class Orbit(Struct, frozen=True, kw_only=True, eq=False):

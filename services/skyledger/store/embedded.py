@@ -1,33 +1,39 @@
-"""A private Redis server for the life of one command, on a socket that only this user can open."""
+"""A private Redis server, on a socket that only this user can open.
+
+It lives for as long as any command has its folder open, and no longer even after kill -9. Three
+lock files see to that: every command shares `users`, the server's supervisor holds `server`, and
+a command that feeds the catalogue holds `feeder`.
+"""
 
 import fcntl
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from importlib.resources import files
 from pathlib import Path
+from typing import IO
 
 import redis
 
 from skyledger.model.errors import InputError, SkyledgerError
 from skyledger.store.store import Store
 
-_LOCK = "lock"
 _SOCKET_NOTE = "socket"
+_PATIENCE_S = 10.0
 
-# The server must not outlive us even after kill -9, or it would go on owning the state folder.
-# Our end of this shell's standard input closes however we die. The shell also holds the lock,
-# which is therefore free only once the server has written everything out.
 _SUPERVISOR = """
-trap '' INT
-folder=$1; shift
-"$@" </dev/null & server=$!
-read -r _
-kill $server 2>/dev/null; wait $server
-rm -f "$folder/redis.sock"; rmdir "$folder" 2>/dev/null
+import fcntl, shutil, subprocess, sys
+users, private, *command = sys.argv[1:]
+server = subprocess.Popen(command)
+with open(users) as lock:
+    fcntl.flock(lock, fcntl.LOCK_EX)
+    server.terminate()
+    server.wait()
+shutil.rmtree(private)
 """
 
 
@@ -35,83 +41,97 @@ rm -f "$folder/redis.sock"; rmdir "$folder" 2>/dev/null
 def embedded_store(state: Path | None, *, share: bool = False) -> Iterator[Store]:
     """Open the catalogue kept in the folder `state`, or with None, an empty one in memory.
 
-    With `share`, the folder must hold a catalogue, and if another command has it open we use
-    that command's server.
+    With `share`, the folder must hold a catalogue, which another command may be feeding.
     """
     with ExitStack() as stack:
-        folder = state or Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        folder = (state or Path(stack.enter_context(tempfile.TemporaryDirectory()))).resolve()
         if share and not (folder / "appendonlydir").is_dir():
-            raise InputError(f"{folder} holds no catalogue: make one with `skyledger run --state`")
+            raise InputError(f"{state} holds no catalogue: make one with `skyledger run --state`")
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            lock = stack.enter_context((folder / _LOCK).open("a"))
+            feeder, users = (
+                stack.enter_context(_lock_file(folder, n)) for n in ("feeder", "users")
+            )
         except OSError as error:
-            raise InputError(f"cannot keep state in {folder}: {error.strerror}") from error
-        client = _join(folder, lock.fileno(), share)
-        if client is None:
-            client = stack.enter_context(_server(folder, lock.fileno(), durable=state is not None))
+            raise InputError(f"cannot keep state in {state}: {error.strerror}") from error
+        if not share and not _try_lock(feeder):
+            raise SkyledgerError(f"{state} is being fed by another skyledger command")
+        fcntl.flock(users, fcntl.LOCK_SH)
+        stack.callback(_leave, folder, users)
+        client = _join_or_start(folder, durable=state is not None)
         stack.callback(client.close)
         yield Store(client, publish=False)
 
 
-def _join(folder: Path, lock: int, share: bool) -> redis.Redis | None:
-    """Take the folder's lock and return None, or connect to the server that holds it."""
-    deadline = time.monotonic() + 10  # a server whose command was killed needs a moment to stop
-    while True:
+def _lock_file(folder: Path, name: str) -> IO[str]:
+    return (folder / f"{name}.lock").open("a")
+
+
+def _try_lock(lock: IO[str]) -> bool:
+    try:
+        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True
+
+
+def _leave(folder: Path, users: IO[str]) -> None:
+    """The last to leave waits until the server has written everything out."""
+    last = _try_lock(users)
+    users.close()
+    deadline = time.monotonic() + 3 * _PATIENCE_S
+    with _lock_file(folder, "server") as lock:
+        while last and not _try_lock(lock) and time.monotonic() < deadline:
+            time.sleep(0.01)
+
+
+def _join_or_start(folder: Path, durable: bool) -> redis.Redis:
+    note, log = folder / _SOCKET_NOTE, folder / "redis.log"
+    deadline = time.monotonic() + _PATIENCE_S
+    while time.monotonic() < deadline:
+        with _lock_file(folder, "server") as lock:
+            if _try_lock(lock):
+                note.write_text(_start(folder, log, lock, durable))
         try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            return None
-        except BlockingIOError:
-            note = folder / _SOCKET_NOTE
-            if share and note.exists() and (client := _connect(note.read_text())):
-                return client
-        if time.monotonic() > deadline:
-            raise SkyledgerError(f"{folder} is in use by another skyledger command")
-        time.sleep(0.05)
+            return _connect(note.read_text())
+        except redis.BusyLoadingError:
+            deadline = time.monotonic() + _PATIENCE_S
+        except (redis.ConnectionError, FileNotFoundError):
+            pass
+        time.sleep(0.01)
+    ending = log.read_text(errors="replace")[-1000:]
+    raise SkyledgerError(f"the embedded Redis server did not start:\n{ending}")
 
 
-@contextmanager
-def _server(folder: Path, lock: int, durable: bool) -> Iterator[redis.Redis]:
+def _start(folder: Path, log: Path, lock: IO[str], durable: bool) -> str:
+    """Start the server under its supervisor, and return its socket."""
     # Not in the state folder: a socket's path may have about 100 characters.
     private = tempfile.mkdtemp(prefix="skyledger-")
-    socket, log = f"{private}/redis.sock", folder.resolve() / "redis.log"
     options = {
         "port": "0",
-        "unixsocket": socket,
-        "dir": str(folder.resolve()),
+        "unixsocket": f"{private}/redis.sock",
+        "dir": str(folder),
         "save": "",
         "appendonly": "yes" if durable else "no",
         "auto-aof-rewrite-min-size": "256mb",
     }
-    command = [server_binary(), *(w for name, v in options.items() for w in (f"--{name}", v))]
-    with (
-        log.open("w") as output,
-        subprocess.Popen(
-            ["sh", "-c", _SUPERVISOR, "sh", private, *command],
-            stdin=subprocess.PIPE,
+    server = [server_binary(), *(word for name, v in options.items() for word in (f"--{name}", v))]
+    with log.open("w") as output:
+        supervisor = subprocess.Popen(
+            [sys.executable, "-IS", "-c", _SUPERVISOR, folder / "users.lock", private, *server],
+            stdin=subprocess.DEVNULL,
             stdout=output,
             stderr=output,
-            pass_fds=[lock],
+            pass_fds=[lock.fileno()],
             start_new_session=True,
-        ),
-    ):
-        started = time.monotonic()
-        while (client := _connect(socket)) is None:
-            text = log.read_text(errors="replace")
-            if time.monotonic() > started + (600 if Path(socket).exists() else 10):
-                raise SkyledgerError(f"the embedded Redis server did not start:\n{text[-1000:]}")
-            time.sleep(0.01)
-        (folder / _SOCKET_NOTE).write_text(socket)
-        yield client
+        )
+    threading.Thread(target=supervisor.wait, daemon=True).start()
+    return options["unixsocket"]
 
 
-def _connect(socket: str) -> redis.Redis | None:
-    """A client, if the server is up and has loaded its data."""
+def _connect(socket: str) -> redis.Redis:
     client = redis.Redis(unix_socket_path=socket, socket_timeout=None, retry=None, protocol=2)
-    try:
-        client.ping()
-    except redis.ConnectionError:
-        return None
+    client.ping()
     return client
 
 

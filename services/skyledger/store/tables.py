@@ -73,5 +73,21 @@ AWAITING_LEFTOVERS = Index("awaiting-leftovers")
 """Objects that are new or much changed, and have yet to be shown the leftovers."""
 
 
+def tracklets_with(outcome: str) -> Index:
+    return Index(f"tracklets:outcome:{outcome}")
+
+
+def tracklets_from(sensor_id: str) -> Index:
+    return Index(f"tracklets:sensor:{sensor_id}")
+
+
+def events_of_kind(kind: str) -> Index:
+    return Index(f"events:kind:{kind}")
+
+
+def events_about(object_id: str) -> Index:
+    return Index(f"events:object:{object_id}")
+
+
 def step_key(object_id: str, tracklet_id: str) -> str:
     return f"{object_id}\n{tracklet_id}"

@@ -1,4 +1,4 @@
-"""The atomic commit: changes, outgoing messages and done-marks are written together or not at all."""
+"""The atomic commit: changes, messages and done-marks are written together or not at all."""
 
 import os
 from collections import Counter, defaultdict

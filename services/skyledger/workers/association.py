@@ -16,8 +16,7 @@ from skyledger.store import tables
 from skyledger.store.transaction import Transaction
 from skyledger.workers.engine import Engine
 from skyledger.workers.linking import Linker
-from skyledger.workers.records import decide, raise_event, request_update
-from skyledger.workers.refitting import SHARED_PROBABILITY
+from skyledger.workers.records import decide, moved_by, raise_event, request_update
 from skyledger.workers.stage import Refusals, Stage
 
 _MOST_AWAITING = 1000
@@ -90,6 +89,7 @@ class AssociationStage(Stage[Candidates]):
             return False
         for object_id, _ in waiting:
             transaction.unindex(tables.AWAITING_LEFTOVERS, object_id)
+        transaction.get_many(tables.ENTRY, (name for name, _ in waiting))  # lest they change again
         engine.catalogue.refresh()
         engine.leftovers.refresh()
         leftovers = list(engine.leftovers.rows.values())
@@ -183,7 +183,7 @@ def _record(judgement: Judgement, claims: dict[str, str], transaction: Transacti
                 continue
             decision = replace(decision, reason="later evidence")
         decide(transaction, decision)
-        for object_id in {*_moved_by(decision), *(_moved_by(old) if old else ())}:
+        for object_id in {*moved_by(decision), *(moved_by(old) if old else ())}:
             touched[object_id].append(decision)
         claimed = claims.get(decision.tracklet_id)
         if claimed and _disputes(decision, claimed) and not (old and _disputes(old, claimed)):
@@ -206,13 +206,6 @@ def _is_news(decision: Association, old: Association) -> bool:
         or decision.unsettled != old.unsettled
         or abs(doubts[0] - doubts[1]) > min(_NOTABLE_CHANGE, max(0.2 * max(doubts), 1e-3))
     )
-
-
-def _moved_by(decision: Association) -> list[str]:
-    """The objects whose orbits a decision bears on."""
-    if decision.outcome == "ambiguous":
-        return [c.object_id for c in decision.candidates if c.probability >= SHARED_PROBABILITY]
-    return [decision.object_id] if decision.object_id else []
 
 
 def _disputes(decision: Association, claimed: str) -> bool:

@@ -14,7 +14,7 @@ from skyledger.model.catalogue import Entry
 from skyledger.store import tables
 from skyledger.workers.engine import Engine
 from skyledger.workers.ledger import Ledger
-from skyledger.workers.records import HORIZON, clock_tt_s, raise_event
+from skyledger.workers.records import HORIZON, clock_tt_s, event_indexes, moved_by, raise_event
 
 _SWEPT = "swept_tt_s"
 _SWEEP_S = 0.5 * DAY_S
@@ -74,9 +74,13 @@ def _expire(ledger: Ledger) -> bool:
     owned = defaultdict(list)
     tracklet_ids, _ = expired[tables.TRACKLETS_BY_TIME]
     for key, decision in transaction.get_many(tables.ASSOCIATION, tracklet_ids).items():
-        sharers = [c.object_id for c in decision.candidates if decision.outcome == "ambiguous"]
-        for object_id in {decision.object_id or "", *sharers} - {""}:
+        transaction.unindex(tables.tracklets_with(decision.outcome), key)
+        transaction.unindex(tables.tracklets_from(decision.sensor_id), key)
+        for object_id in moved_by(decision):
             owned[object_id].append(key)
+    for key, event in store.get_many(tables.EVENT, expired[tables.EVENTS_BY_TIME][0]).items():
+        for index in event_indexes(event):
+            transaction.unindex(index, key)
     ledger.open(list(owned))
     for object_id, keys in owned.items():
         ledger.forget(object_id, keys)

@@ -91,7 +91,8 @@ class Ledger:
         reason: str,
     ) -> None:
         """Give linked tracklets to a known object, whose filter starts again from their fit."""
-        self.restart(replace(self.open([object_id])[0].entry, estimate=anchor))
+        [draft] = self.open([object_id])
+        self.restart(replace(draft.entry, estimate=anchor))
         self._give(object_id, attributables, probability, reason)
 
     def enter(self, entry: Entry) -> None:
@@ -100,9 +101,10 @@ class Ledger:
         self.transaction.index(tables.AWAITING_LEFTOVERS, entry.object_id, entry.tt_s)
 
     def restart(self, entry: Entry) -> None:
-        """Start a known object's filter again from this entry's estimate or element set."""
+        """Start a known object's filter again from this entry, with any tracklets since its epoch."""
         [draft] = self.open([entry.object_id])
-        self.forget(entry.object_id, [look.tracklet_id for look in draft.history.looks])
+        earlier = [look.tracklet_id for look in draft.history.looks if look.tt_s < entry.tt_s]
+        self.forget(entry.object_id, earlier)
         draft.entry, draft.redo = entry, True
         draft.history = replace(draft.history, anchor=entry.estimate, shared={})
         self.transaction.index(tables.AWAITING_LEFTOVERS, entry.object_id, entry.tt_s)

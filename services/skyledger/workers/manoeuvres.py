@@ -6,7 +6,10 @@ import numpy as np
 from msgspec.structs import replace
 
 from skyledger.astro.time import iso_from_tt
-from skyledger.estimation.burns import estimate_burn
+from skyledger.estimation.burns import estimate_burn, weigh_burns
+from skyledger.model.attributable import Attributable
+from skyledger.model.catalogue import Look
+from skyledger.model.orbit import Estimate
 from skyledger.store import tables
 from skyledger.store.tables import step_key
 from skyledger.store.transaction import Transaction
@@ -14,55 +17,70 @@ from skyledger.workers.engine import Engine
 from skyledger.workers.records import raise_event
 from skyledger.workers.refitting import Draft
 
-_SUSPECTED = 0.3
-_CONFIRMED = 0.98
+_SUSPICIOUS = 0.03  # a look's own probability of a burn
+_CONFIRMED_LOG_ODDS = 3.0
 _LOOKS_BEFORE = 2  # with fewer, a poor starting orbit looks like a burn
-_LOOKS_TO_CONFIRM = 3
+_LOOKS_WEIGHED = 8
 
 
 def report_manoeuvres(engine: Engine, transaction: Transaction, drafts: Sequence[Draft]) -> None:
-    """A burn stands when a later tracklet, taken by itself, also needs one.
-
-    So an outlier, after which the object is back on its old orbit, raises nothing.
-    """
-    suspects = [(draft, place) for draft in drafts if (place := _suspect(draft)) is not None]
+    """Weigh the latest looks of each object together, if one of them was a surprise."""
+    suspects = {draft: first for draft in drafts if (first := _first_suspect(draft))}
     if not suspects:
         return
-    keys = [step_key(d.entry.object_id, d.history.looks[n - 1].tracklet_id) for d, n in suspects]
-    before = [step.estimate for step in transaction.get_many(tables.STEP, keys).values()]
-    latest = [draft.history.looks[-1].tracklet_id for draft, _ in suspects]
-    witnesses = transaction.get_many(tables.ATTRIBUTABLE, latest)
-    needed = engine.filter.step(before, [witnesses[key] for key in latest]).burn_probability
-    for row in np.flatnonzero(needed > _CONFIRMED).tolist():
-        draft, place = suspects[row]
-        entry, first = draft.entry, draft.history.looks[place]
-        burn = entry.estimate and estimate_burn(
-            engine.filter, before[row], entry.estimate, first.tt_s
-        )
-        if not burn:
-            continue
-        draft.history = replace(draft.history, reported_burn_tt_s=entry.tt_s)
-        transaction.index(tables.AWAITING_LEFTOVERS, entry.object_id, entry.tt_s)
-        size_m_s = float(np.linalg.norm(burn.delta_v_rtn_m_s))
-        raise_event(
-            transaction,
-            "manoeuvre",
-            burn.tt_s,
-            entry.object_id,
-            f"a burn of about {size_m_s:.2g} m/s",
-            delta_v_m_s=size_m_s,
-            delta_v_rtn_m_s=burn.delta_v_rtn_m_s.tolist(),
-            last_seen_before=iso_from_tt(before[row].tt_s),
-            first_seen_after=iso_from_tt(first.tt_s),
-            tracklet_id=first.tracklet_id,
-        )
+    runs = [draft.history.looks[first:] for draft, first in suspects.items()]
+    keys = [
+        step_key(d.entry.object_id, d.history.looks[n - 1].tracklet_id) for d, n in suspects.items()
+    ]
+    starts = [step.estimate for step in transaction.get_many(tables.STEP, keys).values()]
+    known = transaction.get_many(tables.ATTRIBUTABLE, (k.tracklet_id for run in runs for k in run))
+    tracklets = [[known[look.tracklet_id] for look in run] for run in runs]
+    weighed = weigh_burns(engine.filter, starts, tracklets)
+    for draft, run, (account, log_odds) in zip(suspects, runs, weighed, strict=True):
+        if account.gap is not None and log_odds > _CONFIRMED_LOG_ODDS:
+            report_burn(
+                engine, transaction, draft, account.before, account.latest, run[account.gap]
+            )
 
 
-def _suspect(draft: Draft) -> int | None:
-    """Where among the object's latest looks the first unreported burn may lie."""
+def report_burn(
+    engine: Engine,
+    transaction: Transaction,
+    draft: Draft,
+    before: Estimate,
+    after: Estimate,
+    first: Look | Attributable,
+) -> None:
+    """Raise the event for a burn between two orbits; `first` is the first tracklet after it."""
+    burn = estimate_burn(engine.filter, before, after, first.tt_s)
+    if burn is None:
+        return
+    object_id, size_m_s = draft.entry.object_id, float(np.linalg.norm(burn.delta_v_rtn_m_s))
+    draft.history = replace(draft.history, reported_burn_tt_s=after.tt_s)
+    transaction.index(tables.AWAITING_LEFTOVERS, object_id, after.tt_s)
+    raise_event(
+        transaction,
+        "manoeuvre",
+        burn.tt_s,
+        object_id,
+        f"a burn of about {size_m_s:.2g} m/s",
+        delta_v_m_s=size_m_s,
+        delta_v_rtn_m_s=burn.delta_v_rtn_m_s.tolist(),
+        last_seen_before=iso_from_tt(before.tt_s),
+        first_seen_after=iso_from_tt(first.tt_s),
+        tracklet_id=first.tracklet_id,
+    )
+
+
+def _first_suspect(draft: Draft) -> int | None:
+    """The first of the looks to weigh. None are from before the last burn reported."""
     looks, reported_tt_s = draft.history.looks, draft.history.reported_burn_tt_s or -np.inf
-    earliest = max(_LOOKS_BEFORE - draft.history.forgotten_count, 1)
-    for place in range(max(earliest, len(looks) - 1 - _LOOKS_TO_CONFIRM), len(looks) - 1):
-        if looks[place].burn_probability > _SUSPECTED and looks[place - 1].tt_s >= reported_tt_s:
-            return place
-    return None
+    first = max(
+        _LOOKS_BEFORE - draft.history.forgotten_count,
+        len(looks) - _LOOKS_WEIGHED,
+        sum(look.tt_s <= reported_tt_s for look in looks),
+        1,
+    )
+    recent = looks[max(first, len(looks) - len(draft.touched) - 2) :]
+    surprised = any(look.burn_probability > _SUSPICIOUS for look in recent)
+    return first if surprised and first + 2 <= len(looks) else None

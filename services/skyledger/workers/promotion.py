@@ -40,6 +40,9 @@ class PromotionStage(Stage[Promotion]):
         transaction.delete(tables.UPDATE, message.promotion_id)
         transaction.unindex(tables.AWAITING_PROMOTION, message.promotion_id)
 
+    def flush(self, transaction: Transaction) -> None:
+        self._founder.flush(transaction)
+
     def follow_up(self, transaction: Transaction) -> bool:
         with Ledger(self._engine, transaction) as ledger:
             return self._founder.follow_up(ledger) or keep_house(self._engine, ledger)

@@ -24,12 +24,32 @@ from skyledger.store.transaction import Transaction
 CLOCK = "clock_tt_s"
 HORIZON = "horizon_tt_s"
 """What is older than this has expired, or is about to."""
+_WINDOW_S = 1800.0
+_SHARED_PROBABILITY = 0.05  # an ambiguous tracklet moves each orbit with this chance of it
 _REVISIONS_KEPT = 20
 _CONTENT_KEPT_BYTES = 4096
 
 
 def fingerprint(*parts: Any) -> str:
     return hashlib.blake2b(encode(parts), digest_size=10).hexdigest()
+
+
+def window_key(sensor_id: str, tt_s: float) -> str:
+    """The message key under which one sensor's tracklets of one time meet in one worker."""
+    return f"{sensor_id}/{tt_s // _WINDOW_S:.0f}"
+
+
+def moved_by(decision: Association) -> list[str]:
+    """The objects whose orbits a decision bears on."""
+    if decision.outcome == "ambiguous":
+        return [c.object_id for c in decision.candidates if c.probability >= _SHARED_PROBABILITY]
+    return [decision.object_id] if decision.object_id else []
+
+
+def event_indexes(event: Event) -> list[tables.Index]:
+    """Those that list an event, apart from that of all events."""
+    names = {event.object_id, *map(event.details.get, ("successor_id", "previous_object_id"))}
+    return [tables.events_of_kind(event.kind), *(tables.events_about(n) for n in names if n)]
 
 
 def clock_tt_s(transaction: Transaction) -> float | None:
@@ -55,6 +75,7 @@ def decide(transaction: Transaction, decision: Association) -> None:
         decision = replace(decision, revision=old.revision + 1, earlier=earlier)
         transaction.count(f"outcome:{old.outcome}", -1)
         transaction.count("revised")
+        transaction.unindex(tables.tracklets_with(old.outcome), key)
         if old.unsettled:
             transaction.delete(tables.UNSETTLED, key)
         if old.object_id is None and decision.outcome != "uncorrelated":
@@ -66,6 +87,8 @@ def decide(transaction: Transaction, decision: Association) -> None:
         transaction.put(tables.UNSETTLED, key, decision)
     transaction.count(f"outcome:{decision.outcome}")
     transaction.put(tables.ASSOCIATION, key, decision)
+    transaction.index(tables.tracklets_with(decision.outcome), key, decision.tt_s)
+    transaction.index(tables.tracklets_from(decision.sensor_id), key, decision.tt_s)
     transaction.emit(ASSOCIATIONS, key, decision)
 
 
@@ -128,7 +151,8 @@ def raise_event(
         details=details,
     )
     transaction.put(tables.EVENT, event.event_id, event)
-    transaction.index(tables.EVENTS_BY_TIME, event.event_id, tt_s)
+    for index in (tables.EVENTS_BY_TIME, *event_indexes(event)):
+        transaction.index(index, event.event_id, tt_s)
     transaction.count(f"event:{kind}")
     transaction.emit(EVENTS, object_id or sensor_id or kind, event)
 

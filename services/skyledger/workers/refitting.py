@@ -16,10 +16,7 @@ from skyledger.store import tables
 from skyledger.store.tables import step_key
 from skyledger.store.transaction import Transaction
 from skyledger.workers.engine import Engine
-from skyledger.workers.records import revise
-
-SHARED_PROBABILITY = 0.05
-"""An ambiguous tracklet moves the orbit of each object that has at least this chance of it."""
+from skyledger.workers.records import moved_by, revise
 
 _LOOKS_IN_ENTRY = 6
 _IMPOSSIBLE_DISTANCE_SQUARED = 100.0
@@ -123,10 +120,9 @@ def _wanted_looks(
 def _shared(draft: Draft, decisions: Mapping[str, Association]) -> dict[str, float]:
     shared = {key: p for key, p in draft.history.shared.items() if key not in draft.touched}
     for key in sorted(draft.touched & decisions.keys()):
-        for candidate in decisions[key].candidates if decisions[key].outcome == "ambiguous" else ():
-            mine = candidate.object_id == draft.entry.object_id
-            if mine and candidate.probability >= SHARED_PROBABILITY:
-                shared[key] = candidate.probability
+        decision, own = decisions[key], draft.entry.object_id
+        if not decision.firm and own in moved_by(decision):
+            shared[key] = next(c.probability for c in decision.candidates if c.object_id == own)
     return shared
 
 
