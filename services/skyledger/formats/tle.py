@@ -2,16 +2,20 @@
 
 import re
 from collections.abc import Iterator
+from datetime import datetime, timedelta
 from functools import lru_cache
 
 from skyledger.astro.constants import DAY_S
-from skyledger.astro.time import tt_from_iso
+from skyledger.astro.time import tt_from_iso, unix_us_from_tt
 from skyledger.formats.source import LineError, Source
 from skyledger.formats.validation import check_element_set
-from skyledger.formats.values import FOUNDED, catalogue_number, designator, full_year
+from skyledger.formats.values import ALPHA_5, FOUNDED, catalogue_number, designator, full_year
 from skyledger.model.errors import InputError
 from skyledger.model.orbit import ElementSet
 from skyledger.model.tracklet import Rejection
+
+LARGEST_NUMBER = 339_999
+"""Z9999 in the Alpha-5 form."""
 
 # Fields are found by their digits, not their columns, so that collapsed spaces do no harm.
 _NUMBER = r"([A-HJ-NP-Z]\d{4}|\d{1,9})"
@@ -30,7 +34,7 @@ DATA_LINE = re.compile(r"[12] +[A-Za-z]?\d+[A-Za-z]? .{25}")
 _CHECKSUM_WORTH = bytes(b - 48 if 48 <= b <= 57 else b == 45 for b in range(256))
 
 
-def checksum(line: str) -> int:
+def _checksum(line: str) -> int:
     """The last digit of the sum of the digits, a minus sign counting as one."""
     return sum(line.encode().translate(_CHECKSUM_WORTH)) % 10
 
@@ -103,7 +107,7 @@ def _fields(line: str, layout: re.Pattern[str], aligned: bool) -> tuple[str, ...
     found = layout.fullmatch(line)
     if not found:
         raise InputError(f"line {line[0]} of an element set has a damaged or missing field")
-    if (len(line) == 69 or not aligned) and str(expected := checksum(line[:-1])) != line[-1]:
+    if (len(line) == 69 or not aligned) and str(expected := _checksum(line[:-1])) != line[-1]:
         raise InputError(f"wrong checksum: the line ends in {line[-1]} but sums to {expected}")
     return found.groups("")
 
@@ -111,3 +115,26 @@ def _fields(line: str, layout: re.Pattern[str], aligned: bool) -> tuple[str, ...
 @lru_cache(maxsize=4096)
 def _midnight_tt_s(two_digit_year: str, day_of_year: str) -> float:
     return tt_from_iso(f"{full_year(int(two_digit_year))}-{day_of_year.strip():0>3}")
+
+
+def element_set_lines(elements: ElementSet, number: int, revision: int) -> tuple[str, str]:
+    """Lines 1 and 2, for a number up to `LARGEST_NUMBER`, with ṅ and n̈ as zero."""
+    field = (
+        f"{number:05}"
+        if number < 100_000
+        else f"{ALPHA_5[number // 10_000 - 10]}{number % 10_000:04}"
+    )
+    utc = datetime(1970, 1, 1) + timedelta(microseconds=int(unix_us_from_tt(elements.tt_s)))
+    day = (utc - datetime(utc.year, 1, 1)) / timedelta(days=1) + 1
+    launch = (designator(elements.designator or "") or "")[2:].replace("-", "")
+    digits, _, power = f"{elements.bstar: .4e}".replace(".", "").partition("e")
+    first = (
+        f"1 {field}U {launch:<8} {utc:%y}{day:012.8f}  .00000000  00000+0 "
+        f"{digits}{int(power) + 1 if elements.bstar else 0:+} 0 {revision % 10_000:4}"
+    )
+    second = (
+        f"2 {field} {elements.inclination_deg:8.4f} {elements.node_deg:8.4f} "
+        f"{round(elements.eccentricity * 1e7):07} {elements.perigee_argument_deg:8.4f} "
+        f"{elements.mean_anomaly_deg:8.4f} {elements.mean_motion_rev_day:11.8f}    0"
+    )
+    return f"{first}{_checksum(first)}", f"{second}{_checksum(second)}"

@@ -162,8 +162,6 @@ def check_orbit(orbit: Orbit) -> None:
         raise InputError(
             f"{speed_km_s:g} km/s at {radius_km:g} km is above escape speed: the units must be km"
         )
-    if any(value is not None and value < 0 for value in (orbit.drag_m2_kg, orbit.radiation_m2_kg)):
-        raise InputError("a drag or radiation coefficient is negative")
     covariance = orbit.covariance_gcrf
     if covariance is None:
         return

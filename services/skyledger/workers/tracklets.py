@@ -55,7 +55,7 @@ class TrackletStage(Stage[Frame]):
     topic = DETECTIONS
 
     def __init__(self, store: Store, settings: Settings, *, live: bool = False) -> None:
-        """If `live`, `flush` means only that input has paused, as it does between any two frames."""
+        """If `live`, `flush` means only that input has paused, as between any two frames."""
         self._store, self._live = store, live
         self._settings = settings.detections
         self._retention_days = settings.correlation.retention_days
@@ -151,6 +151,11 @@ class TrackletStage(Stage[Frame]):
             for key, _ in self._store.between(_RECEIVED_BY_TIME, high=oldest_tt_s, limit=1000):
                 transaction.delete(_RECEIVED, key)
                 transaction.unindex(_RECEIVED_BY_TIME, key)
+
+
+def unsearched_count(store: Store) -> int:
+    """The number of fields whose frames may yet give tracklets."""
+    return sum(len(waiting.unsearched) for _, waiting in store.scan(_WAITING))
 
 
 def _key(frame: Frame) -> str:
