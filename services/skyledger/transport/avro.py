@@ -1,0 +1,90 @@
+"""Records as framed Avro: Confluent's framing with a registry, else single-object encoding."""
+
+import json
+from io import BytesIO
+from typing import Any, cast
+
+from fastavro import parse_schema, schemaless_reader, schemaless_writer
+from fastavro.types import Schema
+
+from skyledger.model.errors import InputError
+from skyledger.model.settings.service import ServiceSettings
+from skyledger.transport.registry import Registry
+from skyledger.transport.schemas import current_schema, fingerprint_of, known_schemas, schema_text
+from skyledger.transport.topics import kafka_name
+
+_SINGLE_OBJECT, _SINGLE_OBJECT_BYTES = b"\xc3\x01", 10  # then the schema's fingerprint
+_CONFLUENT, _CONFLUENT_BYTES = b"\x00", 5  # then its identifier in the registry, big-endian
+
+
+def is_framed(content: bytes) -> bool:
+    return content.startswith((_SINGLE_OBJECT, _CONFLUENT))
+
+
+class AvroCodec:
+    """Writes with today's schemas, and reads whatever Avro can resolve to them."""
+
+    def __init__(self, settings: ServiceSettings) -> None:
+        url = settings.schema_registry
+        self._registry = Registry(url.get_secret_value()) if url else None
+        self._settings = settings
+        self._headers: dict[str, bytes] = {}
+        self._registered: dict[tuple[str, int], Schema] = {}
+
+    def header(self, topic: str) -> bytes:
+        """What our messages on a topic begin with. Registers the schema on the first call."""
+        if topic not in self._headers:
+            if self._registry:
+                subject = f"{kafka_name(self._settings, topic)}-value"
+                schema_id = self._registry.register(subject, schema_text(topic))
+                self._headers[topic] = _CONFLUENT + schema_id.to_bytes(4, "big")
+            else:
+                self._headers[topic] = _SINGLE_OBJECT + fingerprint_of(current_schema(topic))
+        return self._headers[topic]
+
+    def encode(self, topic: str, record: dict[str, Any]) -> bytes:
+        content = BytesIO()
+        content.write(self.header(topic))
+        schemaless_writer(content, current_schema(topic), record)
+        return content.getvalue()
+
+    def decode(self, topic: str, content: bytes) -> dict[str, Any]:
+        """Raises `InputError` for a bad message, and `RegistryError` if it cannot tell."""
+        written, body = self._unframe(topic, content)
+        wanted = current_schema(topic)
+        stream = BytesIO(body)
+        try:
+            record = schemaless_reader(stream, written, None if written is wanted else wanted)
+        except Exception as error:  # damaged bytes raise errors of many kinds
+            fault = f"{type(error).__name__}: {str(error)[:200]}"
+            raise InputError(f"the Avro does not fit the schema of {topic} ({fault})") from None
+        if stream.tell() < len(body):
+            raise InputError(f"{len(body) - stream.tell()} bytes follow the Avro record")
+        return cast(dict[str, Any], record)
+
+    def _unframe(self, topic: str, content: bytes) -> tuple[Schema, bytes]:
+        if content.startswith(_SINGLE_OBJECT):
+            fingerprint = content[len(_SINGLE_OBJECT) : _SINGLE_OBJECT_BYTES]
+            if fingerprint not in known_schemas(topic):
+                raise InputError(f"no schema of {topic} has the fingerprint {fingerprint.hex()}")
+            return known_schemas(topic)[fingerprint], content[_SINGLE_OBJECT_BYTES:]
+        if content.startswith(_CONFLUENT):
+            schema_id = int.from_bytes(content[len(_CONFLUENT) : _CONFLUENT_BYTES], "big")
+            return self._look_up(topic, schema_id), content[_CONFLUENT_BYTES:]
+        raise InputError("it is not Avro in single-object encoding or Confluent's framing")
+
+    def _look_up(self, topic: str, schema_id: int) -> Schema:
+        if self._registry is None:
+            raise InputError("it has Confluent's framing, but no schema_registry is set")
+        if not 0 < schema_id < 2**31:
+            raise InputError(f"its schema identifier, {schema_id}, is impossible")
+        if (topic, schema_id) not in self._registered:
+            text = self._registry.schema_text(schema_id)
+            try:
+                found = json.loads(text)
+                ours = found == json.loads(schema_text(topic))
+                schema = current_schema(topic) if ours else parse_schema(found)
+            except Exception:
+                raise InputError(f"schema {schema_id} of the registry is not Avro") from None
+            self._registered[topic, schema_id] = schema
+        return self._registered[topic, schema_id]

@@ -1,0 +1,174 @@
+"""A worker's input. A thread of its own polls Kafka, however long the work on a batch takes."""
+
+import logging
+import threading
+from collections import deque
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
+
+from skyledger.model.settings.service import ServiceSettings
+from skyledger.transport.clients import make_consumer
+from skyledger.transport.topics import kafka_name
+
+_log = logging.getLogger(__name__)
+
+# For each partition. It is paused when it has this much waiting, and resumed at half.
+_MOST_MESSAGES = 3000
+_MOST_BYTES = 16 << 20
+
+
+@dataclass(eq=False)
+class Letter:
+    """A message as it arrived, with room for what its reader makes of it."""
+
+    partition: int
+    offset: int
+    content: bytes
+    sent_unix_s: float
+    opened: Any = None
+
+
+@dataclass
+class _Queue:
+    letters: deque[Letter] = field(default_factory=deque)
+    size_bytes: int = 0
+    position: int = -1
+    """The offset after all that was fetched. Transactions leave gaps before it."""
+    stored: int = -1
+    at_end: bool = False
+    paused: bool = False
+
+    def fullness(self) -> float:
+        return max(len(self.letters) / _MOST_MESSAGES, self.size_bytes / _MOST_BYTES)
+
+
+class Inbox:
+    """The waiting messages of the partitions that this member of a group holds."""
+
+    def __init__(self, settings: ServiceSettings, topic: str, group: str) -> None:
+        self.topic = kafka_name(settings, topic)
+        self.arrival = threading.Event()
+        """Set at any news; the reader clears it."""
+        self.joined = False
+        self._consumer = make_consumer(settings, kafka_name(settings, group), commit=True)
+        self._queues: dict[int, _Queue] = {}
+        self._lock = threading.Lock()
+        self._closing = threading.Event()
+        self._thread = threading.Thread(target=self._run, name="inbox", daemon=True)
+
+    def start(self) -> None:
+        self._consumer.subscribe(
+            [self.topic], on_assign=self._assigned, on_revoke=self._revoked, on_lost=self._revoked
+        )
+        self._thread.start()
+
+    def close(self, timeout_s: float) -> None:
+        """Commit what is done and leave the group, unless Kafka keeps us waiting."""
+        self._closing.set()
+        if self._thread.is_alive():
+            self._thread.join(timeout_s)
+
+    def is_alive(self) -> bool:
+        return self._thread.is_alive()
+
+    def waiting(self) -> dict[int, list[Letter] | None]:
+        """By partition. None where there are, or may be, messages that have not been fetched."""
+        with self._lock:
+            return {
+                number: list(queue.letters) if queue.letters or queue.at_end else None
+                for number, queue in self._queues.items()
+            }
+
+    def is_at_end(self, partition: int) -> bool:
+        """Whether all that the broker had of a partition has been fetched."""
+        queue = self._queues.get(partition)
+        return queue is None or queue.at_end
+
+    def done(self, letters: Iterable[Letter]) -> None:
+        """Let the offsets pass these, which were the first of their partitions."""
+        with self._lock:
+            for letter in letters:
+                queue = self._queues.get(letter.partition)
+                # After a rebalance the queue is gone or new, and the letter will come again.
+                if queue and queue.letters and queue.letters[0] is letter:
+                    queue.size_bytes -= len(queue.letters.popleft().content)
+
+    def _run(self) -> None:
+        while not self._closing.is_set():
+            # Wait for one, then take the rest in one call: each call has to win back the GIL.
+            if self._fetch(1, 0.1):
+                self._fetch(1000, 0)
+                self.arrival.set()
+            self._store_offsets()
+            self._regulate()
+        self._store_offsets()
+        self._consumer.close()
+
+    def _fetch(self, count: int, timeout_s: float) -> bool:
+        messages = self._consumer.consume(count, timeout_s)
+        with self._lock:
+            for message in messages:
+                self._file(message)
+            self._note_ends({message.partition() for message in messages})
+        return bool(messages)
+
+    def _file(self, message: Message) -> None:
+        error, number, offset = message.error(), message.partition(), message.offset()
+        if error and error.code() != KafkaError._PARTITION_EOF:
+            if error.fatal():
+                raise KafkaException(error)
+            _log.warning("reading %s: %s", self.topic, error.str())
+        elif number is not None and offset is not None and (queue := self._queues.get(number)):
+            queue.at_end = error is not None
+            queue.position = offset if error else offset + 1
+            if not error:
+                content = message.value() or b""
+                queue.letters.append(Letter(number, offset, content, message.timestamp()[1] / 1e3))
+                queue.size_bytes += len(content)
+
+    def _note_ends(self, partitions: set[int | None]) -> None:
+        """The last fetch tells where a partition ends, a whole fetch before its notice comes."""
+        for number, queue in self._queues.items():
+            if number in partitions and not queue.at_end:
+                with suppress(KafkaException):
+                    partition = TopicPartition(self.topic, number)
+                    end = self._consumer.get_watermark_offsets(partition, cached=True)[1]
+                    queue.at_end = 0 <= end <= queue.position
+
+    def _store_offsets(self) -> None:
+        for number, queue in self._queues.items():
+            with self._lock:
+                offset = queue.letters[0].offset if queue.letters else queue.position
+            if offset != queue.stored:
+                with suppress(KafkaException):  # just lost in a rebalance
+                    self._consumer.store_offsets(
+                        offsets=[TopicPartition(self.topic, number, offset)]
+                    )
+                    queue.stored = offset
+
+    def _regulate(self) -> None:
+        for number, queue in self._queues.items():
+            pause = queue.fullness() > (0.5 if queue.paused else 1.0)
+            if pause != queue.paused:
+                change = self._consumer.pause if pause else self._consumer.resume
+                change([TopicPartition(self.topic, number)])
+                queue.paused = pause
+
+    def _assigned(self, _: object, partitions: list[TopicPartition]) -> None:
+        with self._lock:
+            self._queues.update({p.partition: _Queue() for p in partitions})
+        self.joined = True
+        if partitions:
+            _log.info("took partitions %s of %s", [p.partition for p in partitions], self.topic)
+
+    def _revoked(self, _: object, partitions: list[TopicPartition]) -> None:
+        self._store_offsets()
+        # librdkafka would keep a partition paused when it comes back to us.
+        self._consumer.resume(partitions)
+        with self._lock:
+            for partition in partitions:
+                self._queues.pop(partition.partition, None)

@@ -1,0 +1,132 @@
+import base64
+import json
+import random
+import threading
+from datetime import UTC, datetime
+from http.server import BaseHTTPRequestHandler, HTTPServer
+from io import BytesIO
+
+import pytest
+from fastavro import schemaless_writer
+
+from skyledger.model.errors import InputError
+from skyledger.model.settings.service import ServiceSettings
+from skyledger.transport.avro import AvroCodec
+from skyledger.transport.registry import RegistryError
+
+NOON = datetime(2024, 3, 1, 12, tzinfo=UTC)
+TRACKLET = {
+    "tracklet_id": "a",
+    "sensor_id": "b",
+    "observations": [{"time": NOON, "ra_deg": 1.0, "dec_deg": 2.0}],
+}
+
+
+class RegistryRoutes(BaseHTTPRequestHandler):
+    """The two routes of Confluent's API that we call, as its reference describes them."""
+
+    def do_POST(self):
+        text = json.loads(self.rfile.read(int(self.headers["Content-Length"])))["schema"]
+        self.server.subjects.append(self.path)
+        self.server.schemas.append(text)
+        self.answer(200, {"id": len(self.server.schemas)})
+
+    def do_GET(self):
+        number = int(self.path.rpartition("/")[2])
+        if not self.path.startswith("/schemas/ids/"):
+            self.answer(404, {"error_code": 404, "message": "HTTP 404 Not Found"})
+        elif number > len(self.server.schemas):
+            self.answer(404, {"error_code": 40403, "message": "Schema not found"})
+        else:
+            self.answer(200, {"schema": self.server.schemas[number - 1]})
+
+    def answer(self, status, body):
+        if self.headers["Authorization"] != f"Basic {base64.b64encode(b'me:p@ss').decode()}":
+            status, body = 401, {"error_code": 401, "message": "Unauthorized"}
+        self.send_response(status)
+        self.end_headers()
+        self.wfile.write(json.dumps(body).encode())
+
+    def log_message(self, *_):
+        pass
+
+
+@pytest.fixture
+def registry():
+    with HTTPServer(("127.0.0.1", 0), RegistryRoutes) as server:
+        server.schemas, server.subjects = [], []
+        server.url = f"http://me:p%40ss@127.0.0.1:{server.server_port}"
+        threading.Thread(target=server.serve_forever, args=[0.01]).start()
+        yield server
+        server.shutdown()
+
+
+def codec(url=None):
+    return AvroCodec(ServiceSettings(schema_registry=url, namespace="n"))
+
+
+def test_without_a_registry_messages_are_single_objects():
+    content = codec().encode("tracklets", TRACKLET)
+    assert content[:2] == b"\xc3\x01"
+    assert codec().decode("tracklets", content)["observations"][0]["time"] == NOON
+    with pytest.raises(InputError, match="no schema of orbits has the fingerprint"):
+        codec().decode("orbits", content)
+
+
+def test_with_a_registry_they_have_confluents_framing_and_both_kinds_are_read(registry):
+    content = codec(registry.url).encode("tracklets", TRACKLET)
+    plain = codec().encode("tracklets", TRACKLET)
+    assert registry.subjects == ["/subjects/n.tracklets-value/versions"]
+    assert content == b"\0\0\0\0\1" + plain[10:]
+    reader = codec(registry.url)
+    assert reader.decode("tracklets", content) == reader.decode("tracklets", plain)
+    with pytest.raises(InputError, match="no schema_registry is set"):
+        codec().decode("tracklets", content)
+
+
+def test_a_producers_own_schema_is_resolved_with_its_unit_of_time(registry):
+    fields = [
+        {"name": "time", "type": {"type": "long", "logicalType": "timestamp-millis"}},
+        {"name": "ra_deg", "type": "float"},
+        {"name": "dec_deg", "type": "double"},
+        {"name": "magnitude", "type": "double", "default": 9.0},
+    ]
+    items = {"type": "record", "name": "Observation", "fields": fields}
+    theirs = {"type": "record", "name": "Tracklet", "namespace": "skyledger"}
+    theirs["fields"] = [
+        {"name": "sensor_id", "type": "string"},
+        {"name": "tracklet_id", "type": "string"},
+        {"name": "observations", "type": {"type": "array", "items": items}},
+    ]
+    registry.schemas.append(json.dumps(theirs))
+    body = BytesIO()
+    schemaless_writer(body, theirs, TRACKLET)
+    ours = codec().decode("tracklets", codec().encode("tracklets", TRACKLET))
+    assert codec(registry.url).decode("tracklets", b"\0\0\0\0\1" + body.getvalue()) == ours
+
+
+def test_only_an_unknown_schema_is_the_messages_fault(registry):
+    content = b"\0\0\0\0\7"
+    with pytest.raises(InputError, match="has no schemas/ids/7"):
+        codec(registry.url).decode("tracklets", content)
+    for url in (registry.url + "/wrong", registry.url.replace("p%40ss", "hunter2")):
+        with pytest.raises(RegistryError) as caught:
+            codec(url).decode("tracklets", content)
+        assert "hunter2" not in str(caught.value)
+
+
+def test_damaged_bytes_give_a_record_or_an_input_error():
+    draw, reader = random.Random(1), codec()
+    whole = reader.encode("tracklets", TRACKLET)
+    for content in (*(whole[:length] for length in range(len(whole))), whole + b"\0"):
+        with pytest.raises(InputError):
+            reader.decode("tracklets", content)
+    refused = 0
+    for _ in range(2000):
+        content = bytearray(whole)
+        content[draw.randrange(10, len(whole))] = draw.randrange(256)
+        try:
+            reader.decode("tracklets", bytes(content))
+        except InputError:
+            refused += 1
+    assert 500 < refused < 2000
