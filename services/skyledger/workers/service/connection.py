@@ -36,23 +36,30 @@ def redis_address(client: redis.Redis) -> str:
     return str(given.get("path") or f"{given.get('host', 'localhost')}:{given.get('port', 6379)}")
 
 
-def is_initialised(client: redis.Redis, namespace: str) -> bool:
-    return bool(client.exists(f"{namespace}:format"))
+def initialised_key(namespace: str) -> str:
+    """Set when `init` is through. It names the orbits topic that was given the whole catalogue."""
+    return f"{namespace}:initialised"
+
+
+def check_initialised(client: redis.Redis, namespace: str, *, whole: bool = True) -> None:
+    """Unless `whole`, a store that `init` has begun, or that `run` has filled, will do."""
+    if not client.exists(initialised_key(namespace) if whole else f"{namespace}:format"):
+        raise InputError(
+            f"Redis at {redis_address(client)} holds no catalogue in the namespace "
+            f"{namespace!r}: make one with `skyledger init`"
+        )
 
 
 @contextmanager
 def service_store(settings: ServiceSettings, *, create: bool = False) -> Iterator[Store]:
     """The service's store, for a command that had better fail than wait out an outage."""
     with redis_client(settings) as client:
-        address = redis_address(client)
         try:
-            if not create and not is_initialised(client, settings.namespace):
-                raise InputError(
-                    f"Redis at {address} holds no catalogue in the namespace "
-                    f"{settings.namespace!r}: make one with `skyledger init`"
-                )
+            if not create:
+                check_initialised(client, settings.namespace, whole=False)
             yield Store(client, settings.namespace)
         except redis.RedisError as error:
+            address = redis_address(client)
             raise SkyledgerError(
                 f"cannot use Redis at {address} (set by --redis or SKYLEDGER_REDIS): {error}"
             ) from None

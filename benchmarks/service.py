@@ -1,0 +1,158 @@
+"""The service beside `run`: throughput, latency, a second association worker, and Redis's share.
+
+    python benchmarks/service.py [SCENARIO_DIR] [--first N] [--only throughput|latency|scaling]
+
+It starts its own Kafka and Redis, which compete with the workers for this machine's cores.
+"""
+
+import argparse
+import json
+import sys
+import tempfile
+import threading
+import time
+from pathlib import Path
+
+import numpy as np
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+from skyledger.transport.avro import AvroCodec
+from skyledger.transport.clients import make_producer, send
+from skyledger.transport.subscriber import read_topic
+from tests.servers.scenario import Scenario
+from tests.servers.service import KINDS, Service, eventually, servers
+
+RATE_PER_S = 10
+WARM_UP = 200  # tracklets, in which workers load their kernels and index the catalogue
+
+
+def start(service, scenario, kinds):
+    service.init(scenario.folder)
+    service.start(*kinds)
+    service.wait_until_ready()
+
+
+def cpu_s(worker):
+    lines = worker.get("/metrics")[1].splitlines()
+    return next(float(line.split()[1]) for line in lines if line.startswith("process_cpu_seconds"))
+
+
+def redis_use(service):
+    info = service.redis.client.info()
+    cpu = info["used_cpu_sys"] + info["used_cpu_user"]
+    traffic = info["total_net_input_bytes"] + info["total_net_output_bytes"]
+    return np.array([cpu, info["used_memory"], traffic])
+
+
+def backlog(service, scenario, kinds):
+    """Seconds from `send` to the end of `status --wait`."""
+    start(service, scenario, kinds)
+    count = len(scenario.lines)
+    redis_before, cpu_before = redis_use(service), [cpu_s(w) for w in service.workers]
+    started = time.monotonic()
+    service.command("send", scenario.tracklets)
+    service.wait(3600)
+    elapsed_s = time.monotonic() - started
+    redis_s, kept, traffic = (redis_use(service) - redis_before) / count
+    used = [
+        (cpu_s(w) - before) / count for w, before in zip(service.workers, cpu_before, strict=True)
+    ]
+    shares = ", ".join(f"{kind} {1e3 * s:.2f}" for kind, s in zip(kinds, used, strict=True))
+    print(f"service: {elapsed_s:.1f} s, {count / elapsed_s:.0f} tracklets/s")
+    print(f"  CPU ms a tracklet: {shares}, Redis {1e3 * redis_s:.3f}")
+    print(f"  Redis bytes a tracklet: {kept:,.0f} kept, {traffic:,.0f} on the wire")
+    print(f"  a core of Redis: {sum(used) / redis_s:.0f} workers, {1 / redis_s:,.0f} tracklets/s")
+    return elapsed_s
+
+
+def throughput(fresh, scenario, _):
+    """Neither side is charged for loading the catalogue or for writing the results."""
+    folder = scenario.folder
+    with fresh() as service:
+        service_s = backlog(service, scenario, KINDS)
+    (folder / "one.jsonl").write_bytes(scenario.lines[0])
+    scenario.run(folder / "out", folder / "one.jsonl")
+    fixed_s = scenario.run(folder / "out", folder / "one.jsonl")
+    run_s = scenario.run(folder / "out") - fixed_s
+    print(f"run: {run_s:.1f} s, after {fixed_s:.1f} s that one tracklet takes too")
+    print(f"THROUGHPUT: the service has {run_s / service_s:.0%} of run's")
+
+
+def latency(fresh, scenario, options):
+    """From a sensor's `produce` to a subscriber's first orbit that names the tracklet."""
+    sent, heard = {}, {}
+
+    def subscribe(settings):
+        codec = AvroCodec(settings)
+        for key, value in read_topic(settings, "orbits", follow=True):
+            if key == "end":
+                return
+            for tracklet_id in codec.decode("orbits", value)["tracklet_ids"] if value else ():
+                heard.setdefault(tracklet_id, time.monotonic())
+
+    with fresh() as service:
+        start(service, scenario, KINDS)
+        producer, prefix = make_producer(service.settings), service.namespace
+        subscriber = threading.Thread(target=subscribe, args=[service.settings], daemon=True)
+        subscriber.start()
+        for line in scenario.lines[:WARM_UP]:
+            send(producer, f"{prefix}.tracklets", json.loads(line)["sensor_id"], line)
+        producer.flush()
+        service.wait(3600)
+        eventually(lambda: heard)
+        started = time.monotonic()
+        for number, line in enumerate(scenario.lines[WARM_UP:][: RATE_PER_S * options.seconds]):
+            time.sleep(max(started + number / RATE_PER_S - time.monotonic(), 0))
+            record = json.loads(line)
+            sent.setdefault(record["tracklet_id"], time.monotonic())
+            send(producer, f"{prefix}.tracklets", record["sensor_id"], line)
+        producer.flush()
+        service.wait(3600)
+        send(producer, f"{prefix}.orbits", "end", None)
+        producer.flush()
+        subscriber.join()
+        # The others wait for later tracklets, not for the service.
+        decisions = service.records("associations")
+    at_once = {
+        d["tracklet_id"] for d in decisions if (d["revision"], d["outcome"]) == (1, "correlated")
+    }
+    delays_s = [heard[key] - sent[key] for key in at_once & sent.keys() & heard.keys()]
+    median, high, worst = np.percentile(delays_s, [50, 99, 100])
+    print(
+        f"{len(sent)} tracklets at {RATE_PER_S} a second; {len(delays_s)} were correlated at once"
+    )
+    print(f"LATENCY: median {median:.2f} s, 99th percentile {high:.2f} s, worst {worst:.2f} s")
+
+
+def scaling(fresh, scenario, _):
+    seconds = []
+    for kinds in (KINDS, (*KINDS, "association")):
+        with fresh() as service:
+            seconds.append(backlog(service, scenario, kinds))
+    print(
+        f"SCALING: two association workers are {seconds[0] / seconds[1]:.2f} times as fast as one"
+    )
+
+
+def main():
+    parts = {part.__name__: part for part in (throughput, latency, scaling)}
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("scenario", type=Path, nargs="?", help="by default, a simulated survey")
+    parser.add_argument("--first", type=int, help="take only this many tracklets")
+    parser.add_argument("--seconds", type=int, default=60, help="of live feed, for the latency")
+    parser.add_argument("--only", choices=parts, action="append")
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch, servers(Path(scratch)) as (kafka, redis):
+        scenario = Scenario(options.scenario, Path(scratch), options.first)
+
+        def fresh():
+            redis.client.flushall()
+            return Service(kafka, redis, Path(scratch))
+
+        for name in options.only or parts:
+            parts[name](fresh, scenario, options)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,5 @@
+resources: [../worker]
+nameSuffix: -association
+labels:
+  - pairs: {app.kubernetes.io/component: association}
+    includeSelectors: true

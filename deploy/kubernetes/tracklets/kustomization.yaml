@@ -1,0 +1,5 @@
+resources: [../worker]
+nameSuffix: -tracklets
+labels:
+  - pairs: {app.kubernetes.io/component: tracklets}
+    includeSelectors: true

@@ -1,0 +1,138 @@
+"""Carrying the outbox to Kafka, in order, by one process at a time.
+
+A lease in Redis picks the relay, but a stalled holder cannot know that it has lost the lease, and
+could write an old revision after a new one. So all relays of a namespace share one transactional
+identifier. Taking it over makes the broker refuse whatever the former holder still sends, and a
+relay reads the outbox only after it has taken over.
+"""
+
+import logging
+import os
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from confluent_kafka import KafkaException, Producer
+
+from skyledger.model.errors import InputError
+from skyledger.model.messages import DEAD_LETTERS
+from skyledger.model.settings.service import ServiceSettings
+from skyledger.model.tracklet import Rejection
+from skyledger.store.outbox import Outgoing, mark_delivered, outbox_key, undelivered
+from skyledger.store.store import Store
+from skyledger.transport.avro import AvroCodec
+from skyledger.transport.clients import MAX_DEAD_LETTER_BYTES, make_producer, send
+from skyledger.transport.topics import kafka_name
+from skyledger.workers.service.wire import write_message
+
+_log = logging.getLogger(__name__)
+
+LEASE_S = 4.0
+_PATIENCE_S = 60.0
+_COMMITS_AT_ONCE = 20
+
+Delivered = Sequence[tuple[str, Any]]
+"""Topics and messages."""
+
+
+class Relay:
+    def __init__(self, settings: ServiceSettings, store: Store) -> None:
+        self._settings = settings
+        self._store = store
+        self._codec = AvroCodec(settings)
+        self._lease = store.prefix + "relay"
+        self._name = os.urandom(8).hex().encode()
+        self._renewed_at = 0.0
+        self._producer: Producer | None = None
+
+    def step(self, wait_s: float) -> Delivered | None:
+        """Deliver the oldest commits, waiting a while for some. None if another relay is at work.
+
+        After an error, the next call begins afresh.
+        """
+        try:
+            if not self._hold_lease():
+                self._drop_producer()
+                return None
+            producer = self._take_over() if self._producer is None else self._producer
+            commits = undelivered(self._store, _COMMITS_AT_ONCE)
+            if not commits and wait_s:
+                self._store.client.xread({outbox_key(self._store): 0}, 1, round(wait_s * 1000))
+                commits = undelivered(self._store, _COMMITS_AT_ONCE)
+            if not commits:
+                producer.poll(0)
+                return []
+            producer.begin_transaction()
+            delivered = [self._send(producer, item) for _, items in commits for item in items]
+            self._insist(producer.commit_transaction)
+            mark_delivered(self._store, [receipt for receipt, _ in commits])
+            return delivered
+        except Exception:
+            self.resign()
+            raise
+
+    def drain(self) -> None:
+        """Return once all that is committed now is in Kafka, whichever relay takes it there."""
+        client, key = self._store.client, outbox_key(self._store)
+        for newest, _ in client.xrevrange(key, count=1):
+            while client.xrange(key, newest, newest):
+                if self.step(0) is None:
+                    time.sleep(0.05)
+        self.resign()
+
+    def resign(self) -> None:
+        self._drop_producer()
+        if self._renewed_at:
+            self._renewed_at = 0.0
+            if self._store.client.get(self._lease) == self._name:
+                self._store.client.delete(self._lease)
+
+    def _hold_lease(self) -> bool:
+        """Not atomic, and need not be: the broker decides who may write."""
+        if time.monotonic() - self._renewed_at > LEASE_S / 8:
+            client = self._store.client
+            holder = client.get(self._lease)
+            held = holder in (None, self._name) and client.set(
+                self._lease, self._name, nx=holder is None, px=round(LEASE_S * 1000)
+            )
+            self._renewed_at = time.monotonic() if held else 0.0
+        return self._renewed_at > 0
+
+    def _take_over(self) -> Producer:
+        self._producer = make_producer(self._settings, kafka_name(self._settings, "relay"))
+        self._insist(self._producer.init_transactions)
+        _log.info("relaying the outbox")
+        return self._producer
+
+    def _insist(self, call: Callable[[float], None]) -> None:
+        deadline = time.monotonic() + _PATIENCE_S
+        while True:
+            try:
+                return call(LEASE_S / 4)
+            except KafkaException as error:
+                hopeful = error.args[0].retriable() and time.monotonic() < deadline
+                if not (hopeful and self._hold_lease()):
+                    raise
+
+    def _send(self, producer: Producer, item: Outgoing) -> tuple[str, Any]:
+        self._hold_lease()
+        topic, message = item.topic, item.message()
+        self._codec.header(topic)  # a registry's outage is not the message's fault
+        try:
+            value = None if message is None else write_message(self._codec, topic, message)
+            if value and len(value) > MAX_DEAD_LETTER_BYTES - 65536:
+                raise InputError(f"it has {len(value)} bytes")
+        except (ValueError, TypeError, OverflowError) as error:
+            cause = f"a message for {topic} could not be written: {str(error)[:500]}"
+            _log.error("%s", cause)
+            start = item.content and item.content[:65536]
+            topic, message = DEAD_LETTERS.name, Rejection(cause=cause, content=start, stage="relay")
+            value = write_message(self._codec, topic, message)
+        send(producer, kafka_name(self._settings, topic), item.key, value)
+        return topic, message
+
+    def _drop_producer(self) -> None:
+        # An open transaction is aborted when the next relay takes over.
+        if self._producer is not None:
+            self._producer.purge(blocking=False)
+            self._producer = None
