@@ -1,0 +1,256 @@
+"""What an object's tracklets say of the sensors that took them, whatever its orbit may be.
+
+The filter cannot tell us: it has taken part of every bias into the orbit. So we linearise about its
+steps, leave the first state free, allow the process noise between looks, and whiten by the
+covariance that all this gives the residuals. What is left is independent of the orbit.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from msgspec.structs import replace
+from scipy.linalg import solve_triangular
+
+from skyledger.astro.constants import EARTH_ROTATION_RAD_S
+from skyledger.astro.elements import (
+    cartesian_from_equinoctial,
+    cartesian_jacobian,
+    equinoctial_jacobian,
+)
+from skyledger.astro.measurements import directions_gcrf, reported_angles
+from skyledger.estimation.attributables import compress
+from skyledger.estimation.filter import Filter
+from skyledger.estimation.gaussians import difference, stack
+from skyledger.estimation.residuals import RESIDUAL, Packed, pack, whiten, write_raw_equations
+from skyledger.estimation.update import NOISE
+from skyledger.model import attributable as column
+from skyledger.model.arrays import Bools, Floats, Ints
+from skyledger.model.attributable import Attributable
+from skyledger.model.catalogue import Calibration
+from skyledger.model.orbit import Estimate
+from skyledger.model.sensor import Sensor
+from skyledger.model.tracklet import AngleFrame, Tracklet
+
+# A sensor's faults: the five of `Calibration.bias`, then two settings, which are 1 if wrong.
+BIASES, CLOCK, OFFSETS, ABERRATION, REFRACTION = slice(5), 0, slice(1, 5), 5, 6
+FAULT_COUNT = 7
+
+# Columns of an equation after its residual.
+_FAULTS = slice(RESIDUAL + 1, RESIDUAL + 1 + FAULT_COUNT)
+_DRIFTS = slice(_FAULTS.stop, _FAULTS.stop + 4)
+
+_FREED = 100.0  # the first state's sigmas, over the filter's
+_CLOCK_STEP_S = 0.01
+_DIRECTION = slice(column.DIRECTION, column.DIRECTION + 3)
+_AXIS = slice(column.AXIS, column.AXIS + 3)
+
+
+class Sighting(NamedTuple):
+    """A tracklet, and the filter's estimate of its object just after it."""
+
+    tracklet: Tracklet
+    estimate: Estimate
+
+
+@dataclass(frozen=True, eq=False)
+class Arc:
+    """One object's k looks as m equations with independent errors of unit variance."""
+
+    tracklets: Sequence[Tracklet]
+    attributables: Sequence[Attributable]
+    residuals: Floats
+    """Shape (m,), with no bias allowed for."""
+    by_fault: Floats
+    """Shape (m, k, FAULT_COUNT): their partials by a fault during one look."""
+    by_drift: Floats
+    """Shape (m, k, 4): by a drift of an observable through one look, in sigmas of that drift."""
+    fault_sizes: Floats
+    """Shape (k, FAULT_COUNT, 4): the most that a unit of each fault moves each observable."""
+    freedom: int
+
+    def looks_of(self, sensor_id: str) -> list[int]:
+        return [n for n, tracklet in enumerate(self.tracklets) if tracklet.sensor_id == sensor_id]
+
+
+def linearise(
+    objects: Sequence[Sequence[Sighting]],
+    sensors: Mapping[str, Sensor],
+    calibrations: Mapping[str, Calibration],
+    orbit_filter: Filter,
+) -> list[Arc]:
+    """An arc for each object's sightings, which are in order of time, unless it has no solution."""
+    if not objects:
+        return []
+    tracklets = [sighting.tracklet for sightings in objects for sighting in sightings]
+    estimates = [sighting.estimate for sightings in objects for sighting in sightings]
+    bounds = np.cumsum([0, *map(len, objects)])
+    attributables = compress(tracklets, sensors, calibrations)
+    packed = pack(attributables)
+    tt_s, elements, covariance = stack(estimates)
+    equations, fault_sizes = _equations(tracklets, packed, tt_s, elements, sensors)
+    removed = np.array([attributable.removed_bias for attributable in attributables])
+    removed = np.repeat(removed.reshape(-1, 5), 4 * np.diff(packed.first), axis=0)
+    equations[:, RESIDUAL] += np.sum(equations[:, _FAULTS][:, BIASES] * removed, axis=1)
+
+    transition, jumps, noise = _motion(estimates, bounds, orbit_filter)
+    noise[bounds[:-1]] = covariance[bounds[:-1]]
+    roots, jacobian = _roots(noise), cartesian_jacobian(elements)[:, :6]
+    roots[bounds[:-1], :6] *= _FREED
+    arcs = []
+    for start, stop in pairwise(bounds.tolist()):
+        own = slice(start, stop)
+        rows = equations[4 * packed.first[start] : 4 * packed.first[stop]]
+        look = np.repeat(np.arange(stop - start), 4 * np.diff(packed.first[start : stop + 1]))
+        measured = rows[:, :RESIDUAL].any(axis=1)
+        departures = jacobian[own] @ _departures(transition[own], jumps[own], roots[own])
+        if np.isfinite(departures).all() and np.isfinite(rows).all():
+            whitened = _marginalised(rows[measured], look[measured], departures)
+            freedom = max(int(measured.sum()) - 6, 1)
+            arcs.append(
+                Arc(tracklets[own], attributables[own], *whitened, fault_sizes[own], freedom)
+            )
+    return arcs
+
+
+def other_settings(sensor: Sensor) -> dict[str, str | bool]:
+    """The true settings of a sensor that has the faults ABERRATION and REFRACTION."""
+    angles = "corrected" if sensor.angles == "astrometric" else "astrometric"
+    return {"angles": angles, "refraction": not sensor.refraction}
+
+
+def _equations(
+    tracklets: Sequence[Tracklet],
+    packed: Packed,
+    tt_s: Floats,
+    elements: Floats,
+    sensors: Mapping[str, Sensor],
+) -> tuple[Floats, Floats]:
+    """Every look's whitened equations about the filter's step, and `Arc.fault_sizes`."""
+    owner = np.repeat(np.arange(len(tracklets)), np.diff(packed.first))
+    points, states = packed.points, cartesian_from_equinoctial(elements)
+    points[:, column.OFFSET_S] += (packed.tt_s - tt_s)[owner]
+    earth_fixed = np.array([tracklet.angle_frame == "azel" for tracklet in tracklets])[owner]
+    earlier = _stamped_earlier(points, earth_fixed)
+    equations = np.zeros((4 * len(points), _DRIFTS.stop))
+    shifted = np.empty((4 * len(points), RESIDUAL + 1))
+    for look, own, rows in _spans(packed):
+        write_raw_equations(states[look], points[own], equations[rows])
+        write_raw_equations(states[look], earlier[own], shifted[rows])
+
+    faults = np.zeros((len(points), 4, FAULT_COUNT))
+    change = equations[:, RESIDUAL] - shifted[:, RESIDUAL]
+    faults[:, :, CLOCK] = change.reshape(-1, 4) / _CLOCK_STEP_S
+    faults[:, :, OFFSETS] = np.eye(4)
+    kinds = [(tracklet.sensor_id, tracklet.angle_frame) for tracklet in tracklets]
+    for kind in set(kinds):
+        chosen = np.array([other == kind for other in kinds])[owner]
+        times = (tt_s[owner] + points[:, column.OFFSET_S])[chosen]
+        effects = _wrong_settings(sensors[kind[0]], kind[1], times, points[chosen])
+        faults[chosen, :2, ABERRATION:] = effects
+    weights = points[:, column.SIGMAS :] ** -2.0
+    faults[weights == 0] = 0.0
+    equations[:, _FAULTS] = faults.reshape(-1, FAULT_COUNT)
+    equations[:, _DRIFTS] = (_drifts(packed, weights, owner)[:, :, None] * np.eye(4)).reshape(-1, 4)
+    radii_km = np.linalg.norm(states[:, :3], axis=1)
+    for look, own, rows in _spans(packed):
+        whiten(points[own], packed.systematic[look], radii_km[look], equations[rows])
+    return equations, np.maximum.reduceat(np.abs(faults), packed.first[:-1]).swapaxes(1, 2)
+
+
+def _spans(packed: Packed) -> Iterator[tuple[int, slice, slice]]:
+    """Each look, its points and its equations."""
+    for look, (start, stop) in enumerate(pairwise(packed.first.tolist())):
+        yield look, slice(start, stop), slice(4 * start, 4 * stop)
+
+
+def _stamped_earlier(points: Floats, earth_fixed: Bools) -> Floats:
+    """The same reports at a slightly earlier time. Azimuth and elevation turn with the site."""
+    earlier = points.copy()
+    earlier[:, column.OFFSET_S] -= _CLOCK_STEP_S
+    for x in (column.SITE, column.SITE + 3, column.DIRECTION, column.AXIS):
+        back_rad = EARTH_ROTATION_RAD_S * _CLOCK_STEP_S * (earth_fixed | (x < column.DIRECTION))
+        earlier[:, x] += back_rad * points[:, x + 1]
+        earlier[:, x + 1] -= back_rad * points[:, x]
+    return earlier
+
+
+def _wrong_settings(sensor: Sensor, frame: AngleFrame, tt_s: Floats, points: Floats) -> Floats:
+    """Shape (n, 2, 2): the error in each angle if `angles`, or `refraction`, is set wrongly."""
+    directions, axes = points[:, _DIRECTION], points[:, _AXIS]
+    reported = reported_angles(sensor, frame, tt_s, directions)
+    others = [replace(sensor, **{key: value}) for key, value in other_settings(sensor).items()]
+    errors = [directions - directions_gcrf(other, frame, tt_s, reported) for other in others]
+    along: Floats = np.einsum("anx,snx->nas", [axes, np.cross(directions, axes)], errors)
+    return along
+
+
+def _drifts(packed: Packed, weights: Floats, owner: Ints) -> Floats:
+    """Shape (n, 4): the straight line through each look that its stated noise makes one sigma."""
+
+    def summed(values: Floats) -> Floats:
+        return np.maximum(np.add.reduceat(values, packed.first[:-1]), 1e-300)[owner]
+
+    times_s = (
+        packed.points[:, column.OFFSET_S] - packed.points[packed.first[owner], column.OFFSET_S]
+    )
+    centred_s = times_s[:, None] - summed(weights * times_s[:, None]) / summed(weights)
+    centred_s[(weights == 0) | (np.abs(centred_s) < 1e-6)] = 0.0
+    lines: Floats = centred_s / np.sqrt(summed(weights * centred_s**2))
+    return lines
+
+
+def _motion(
+    estimates: Sequence[Estimate], bounds: Ints, orbit_filter: Filter
+) -> tuple[Floats, Floats, Floats]:
+    """From the step before to each: the transition, prediction less estimate, and process noise."""
+    tt_s, elements, _ = stack(estimates)
+    later = np.setdiff1d(np.arange(len(estimates)), bounds)
+    predictions = orbit_filter.predict([estimates[row - 1] for row in later], tt_s[later])
+    before = elements[later - 1]
+    moved = orbit_filter.propagator.propagate(
+        tt_s[later - 1], cartesian_from_equinoctial(before), tt_s[later]
+    )
+    transition, noise = np.zeros((2, len(estimates), 8, 8))
+    jumps = np.zeros((len(estimates), 8))
+    transition[later] = (
+        equinoctial_jacobian(predictions.elements) @ moved.transition @ cartesian_jacobian(before)
+    )
+    jumps[later] = difference(predictions.elements, elements[later])
+    noise[later] = predictions.parts[:, NOISE]
+    return transition, jumps, noise
+
+
+def _roots(covariance: Floats) -> Floats:
+    """Square roots of matrices that may be singular, and whose units differ widely."""
+    covariance = np.nan_to_num(covariance)
+    sigmas = np.sqrt(np.einsum("nii->ni", covariance)) + 1e-150
+    values, vectors = np.linalg.eigh(covariance / (sigmas[:, :, None] * sigmas[:, None, :]))
+    roots: Floats = sigmas[:, :, None] * vectors * np.sqrt(np.maximum(values, 0.0))[:, None, :]
+    return roots
+
+
+def _departures(transition: Floats, jumps: Floats, roots: Floats) -> Floats:
+    """Shape (k, 8, 1 + 8k): truth less each step, as a mean and multiples of unit Gaussians."""
+    departures = np.zeros((len(roots), 8, 1 + 8 * len(roots)))
+    for look, departure in enumerate(departures):
+        departure += transition[look] @ departures[look - 1]
+        departure[:, 0] += jumps[look]
+        departure[:, 1 + 8 * look : 9 + 8 * look] = roots[look]
+    return departures
+
+
+def _marginalised(rows: Floats, look: Ints, departures: Floats) -> tuple[Floats, Floats, Floats]:
+    """The residuals and partials of `Arc`, from equations and each look's departure."""
+    count = len(rows)
+    by_orbit = (rows[:, None, :RESIDUAL] @ departures[look])[:, 0]
+    # The root of I + G Gᵀ, without forming it: metres of noise stand beside 100 km of doubt.
+    root = np.linalg.qr(np.vstack([by_orbit[:, 1:].T, np.eye(count)]), mode="r")
+    partials = np.zeros((count, len(departures), FAULT_COUNT + 4))
+    partials[np.arange(count), look] = rows[:, _FAULTS.start :]
+    raw = np.column_stack([rows[:, RESIDUAL] - by_orbit[:, 0], partials.reshape(count, -1)])
+    whitened = solve_triangular(root, raw, trans="T", check_finite=False)
+    partials = whitened[:, 1:].reshape(partials.shape)
+    return whitened[:, 0], partials[..., :FAULT_COUNT], partials[..., FAULT_COUNT:]

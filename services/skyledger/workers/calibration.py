@@ -1,0 +1,173 @@
+"""Calibrating the sensors as observation time passes, and mending what a fault has spoilt."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from msgspec.structs import replace
+
+from skyledger.astro.constants import DAY_S
+from skyledger.estimation.attributables import compress
+from skyledger.estimation.calibration import Verdict, review
+from skyledger.estimation.calibration_arcs import linearise
+from skyledger.estimation.calibration_ranging import wrong_range_settings
+from skyledger.model.attributable import Attributable
+from skyledger.store import tables
+from skyledger.store.tables import Index, Table
+from skyledger.store.transaction import Transaction
+from skyledger.workers.calibration_events import report_changes
+from skyledger.workers.calibration_sample import sample_leftovers, sample_sightings
+from skyledger.workers.engine import Engine
+from skyledger.workers.ledger import Ledger
+from skyledger.workers.records import CLOCK
+
+VERDICT = Table("verdicts", Verdict)
+_STALE_SINCE = Table("stale-sensors", float)
+"""By sensor: from when its attributables were compressed with what we no longer believe."""
+_STALE_OBJECTS = Index("stale-objects")
+_STALE_LEFTOVERS = Index("stale-leftovers")
+
+DUE = "calibration_due_tt_s"
+"""Deleting this number calls for a review at once."""
+_INTERVAL = "calibration_interval_s"
+_SHORTEST_INTERVAL_S, _LONGEST_INTERVAL_S = 3600.0, 8 * 3600.0
+_LOOK_BACK_S = 7 * DAY_S
+_MENDED_PER_CALL = 500
+
+
+class Calibrator:
+    """Every call that does anything reads and rewrites `DUE`, so workers take turns."""
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine = engine
+
+    def follow_up(self, ledger: Ledger) -> bool:
+        """Do a bounded piece of what is due; say whether anything was."""
+        transaction = ledger.transaction
+        numbers = transaction.store.get_many(tables.NUMBER, [CLOCK, DUE])
+        if (now_tt_s := numbers.get(CLOCK)) is None or now_tt_s < numbers.get(DUE, now_tt_s):
+            return False
+        due_tt_s = transaction.get(tables.NUMBER, DUE)
+        if due_tt_s is not None and now_tt_s < due_tt_s:
+            return False
+        if stale := transaction.get_many(_STALE_SINCE, self._engine.sensors()):
+            unfinished = self._mend(ledger, stale)
+        else:
+            unfinished = self._review(transaction, now_tt_s)
+        transaction.put(
+            tables.NUMBER, DUE, now_tt_s if unfinished else _next(transaction, now_tt_s)
+        )
+        return True
+
+    def _review(self, transaction: Transaction, now_tt_s: float) -> bool:
+        """Judge every sensor. Say whether that has left anything to mend."""
+        engine, since_tt_s = self._engine, now_tt_s - _LOOK_BACK_S
+        sensors = transaction.get_many(tables.SENSOR, sorted(engine.sensors()))
+        held = transaction.get_many(VERDICT, sensors)
+        untested = {name: Verdict.untested(sensor) for name, sensor in sensors.items()}
+        if described_anew := [name for name in held if held[name].sensor != sensors[name]]:
+            for name in described_anew:
+                transaction.put(VERDICT, name, untested[name])
+            self._queue(transaction, dict.fromkeys(described_anew, since_tt_s))
+            return True
+
+        old, entries = untested | held, engine.catalogue.refresh().values()
+        objects = sample_sightings(engine.store, entries, sensors, since_tt_s)
+        measured = {name: verdict.measured for name, verdict in old.items()}
+        new = old | review(old, linearise(objects, sensors, measured, engine.filter))
+        engine.leftovers.refresh()
+        for name, own in sample_leftovers(engine.leftovers.rows.values(), entries).items():
+            better = new[name].better_settings | wrong_range_settings(sensors[name], own)
+            new[name] = replace(new[name], better_settings=better)
+
+        stale = {}
+        for name, verdict in new.items():
+            report_changes(transaction, old[name], verdict, now_tt_s)
+            transaction.put(VERDICT, name, verdict)
+            transaction.put(tables.CALIBRATION, name, verdict.calibration)
+            if not np.array_equal(verdict.measured.bias, old[name].measured.bias):
+                stale[name] = max(since_tt_s, verdict.since_tt_s)
+        if stale:
+            self._queue(transaction, stale)
+        return bool(stale)
+
+    def _queue(self, transaction: Transaction, stale: Mapping[str, float]) -> None:
+        for name, tt_s in stale.items():
+            transaction.put(_STALE_SINCE, name, tt_s)
+        earliest_tt_s = min(stale.values())
+        for entry in self._engine.catalogue.refresh().values():
+            if (entry.looks or entry.tentative) and (
+                entry.tentative or entry
+            ).tt_s >= earliest_tt_s:
+                transaction.index(_STALE_OBJECTS, entry.object_id, entry.tt_s)
+        self._engine.leftovers.refresh()
+        for key, leftover in self._engine.leftovers.rows.items():
+            if leftover.tt_s >= stale.get(leftover.sensor_id, np.inf):
+                transaction.index(_STALE_LEFTOVERS, key, leftover.tt_s)
+
+    def _mend(self, ledger: Ledger, stale: Mapping[str, float]) -> bool:
+        """Objects first, so that leftovers meet sound orbits. Say whether there may be more."""
+        transaction = ledger.transaction
+        if object_ids := _take(transaction, _STALE_OBJECTS):
+            self._refit(ledger, object_ids, stale)
+        elif keys := _take(transaction, _STALE_LEFTOVERS):
+            self._offer_again(transaction, keys)
+        else:
+            for name in stale:
+                transaction.delete(_STALE_SINCE, name)
+            return False
+        return True
+
+    def _refit(self, ledger: Ledger, object_ids: list[str], stale: Mapping[str, float]) -> None:
+        """All of an object's tracklets change together, or the step would pass for a burn."""
+        transaction, store = ledger.transaction, ledger.transaction.store
+        histories = store.get_many(tables.HISTORY, object_ids)
+        shared = [key for history in histories.values() for key in history.shared]
+        decisions = store.get_many(tables.ASSOCIATION, shared)
+        spoilt = {
+            object_id: [
+                look.tracklet_id
+                for look in (
+                    *history.looks,
+                    *(decisions[k] for k in history.shared if k in decisions),
+                )
+                if look.tt_s >= stale.get(look.sensor_id, np.inf)
+            ]
+            for object_id, history in histories.items()
+        }
+        self._compress_again(transaction, [key for keys in spoilt.values() for key in keys])
+        for draft in ledger.open([object_id for object_id, keys in spoilt.items() if keys]):
+            draft.redo = True
+
+    def _offer_again(self, transaction: Transaction, keys: Sequence[str]) -> None:
+        """Let the catalogue, and then linking, have another try at some leftovers."""
+        leftovers = self._compress_again(
+            transaction, list(transaction.get_many(tables.LEFTOVER, keys))
+        )
+        passed = self._engine.catalogue.candidates(leftovers)
+        for leftover, object_ids in zip(leftovers, passed, strict=True):
+            transaction.put(tables.LEFTOVER, leftover.tracklet_id, leftover)
+            transaction.index(tables.AWAITING_LINKING, leftover.tracklet_id, leftover.tt_s)
+            for object_id in object_ids:
+                transaction.index(tables.AWAITING_LEFTOVERS, object_id, leftover.tt_s)
+
+    def _compress_again(self, transaction: Transaction, keys: Sequence[str]) -> list[Attributable]:
+        engine, tracklets = self._engine, transaction.get_many(tables.TRACKLET, keys)
+        attributables = compress(list(tracklets.values()), engine.sensors(), engine.calibrations())
+        for attributable in attributables:
+            transaction.put(tables.ATTRIBUTABLE, attributable.tracklet_id, attributable)
+        return attributables
+
+
+def _next(transaction: Transaction, now_tt_s: float) -> float:
+    """When the next review is due. The first come sooner, to catch a wrong setting early."""
+    last_s = transaction.get(tables.NUMBER, _INTERVAL) or 0.0
+    interval_s = min(max(2 * last_s, _SHORTEST_INTERVAL_S), _LONGEST_INTERVAL_S)
+    transaction.put(tables.NUMBER, _INTERVAL, interval_s)
+    return now_tt_s + interval_s
+
+
+def _take(transaction: Transaction, index: Index) -> list[str]:
+    keys = [key for key, _ in transaction.store.between(index, limit=_MENDED_PER_CALL)]
+    for key in keys:
+        transaction.unindex(index, key)
+    return keys
