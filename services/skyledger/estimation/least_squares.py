@@ -55,6 +55,10 @@ class Fits(Columns):
     states: Floats
     """Shape (N, K, 6): each tracklet's own state, at its epoch."""
 
+    def __setitem__(self, which: Ints | Bools, better: "Fits") -> None:
+        for name, values in vars(better).items():
+            getattr(self, name)[which] = values
+
 
 def fit_orbits(
     dynamics: Dynamics,
@@ -144,11 +148,9 @@ def fit_without_outliers(
             return fits, kept
         kept[again, excess[again].argmax(axis=1)] = False
         rest = np.where(kept[again], members[again], -1)
-        better = fit_orbits(
+        fits[again] = fit_orbits(
             dynamics, packed, rest, tt_s[again], fits.elements[again], fits.states[again]
         )
-        for name, values in vars(better).items():
-            getattr(fits, name)[again] = values
 
 
 def _step(

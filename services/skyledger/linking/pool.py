@@ -39,9 +39,8 @@ class Pool:
 
     @classmethod
     def of(cls, attributables: Sequence[Attributable], first_serial: int = 0) -> Self:
-        packed = pack(attributables)
         summary = np.array([a.summary for a in attributables]).reshape(-1, column.SUMMARY_WIDTH)
-        initial = initial_orbits(packed, summary)
+        initial, packed = initial_orbits(pack(attributables), summary)
         return cls(
             list(attributables),
             first_serial + np.arange(len(attributables)),

@@ -22,6 +22,7 @@ from skyledger.workers.linking_tables import (
     FoundingHead,
     Proposal,
 )
+from skyledger.workers.manoeuvres import report_burn
 from skyledger.workers.records import clock_tt_s
 
 _REVIEW_EVERY_S = DAY_S
@@ -38,9 +39,7 @@ class Founder:
         if not proposals:
             return
         # Read before the catalogue is, so that a founding which it does not show is a conflict.
-        head = transaction.get(FOUNDING, HEAD) or FoundingHead(
-            reviewed_tt_s=proposals[0].tt_s, catalogue_size=engine.store.size(tables.ENTRY)
-        )
+        head = transaction.get(FOUNDING, HEAD) or FoundingHead(reviewed_tt_s=proposals[0].tt_s)
         keys = [key for proposal in proposals for key in proposal.tracklet_ids]
         attributables = transaction.get_many(tables.ATTRIBUTABLE, keys)
         fits = confirm(
@@ -53,7 +52,6 @@ class Founder:
         passed = [(fit, p.probability) for fit, p in zip(fits, proposals, strict=True) if fit]
         transaction.count("proposals_refuted", len(proposals) - len(passed))
 
-        count = 0
         known = self._recognised([fit for fit, _ in passed], transaction)
         for (fit, probability), recognition in zip(passed, known, strict=True):
             if recognition:
@@ -61,30 +59,24 @@ class Founder:
             else:
                 object_id = ledger.found(fit.anchor, fit.attributables, probability)
                 transaction.index(NEWCOMERS, object_id, fit.attributables[0].tt_s)
-                count += 1
-        size, unreviewed = head.catalogue_size + count, head.unreviewed + count
-        transaction.put(FOUNDING, HEAD, replace(head, catalogue_size=size, unreviewed=unreviewed))
+        transaction.put(FOUNDING, HEAD, replace(head, unreviewed=True))
 
     def follow_up(self, ledger: Ledger) -> bool:
-        """Review the founded objects once a day, and whenever a catalogue has been loaded."""
-        store, transaction = self._engine.store, ledger.transaction
-        head, now_tt_s = store.get(FOUNDING, HEAD), clock_tt_s(transaction)
-        if head is None or now_tt_s is None:
+        """Review the founded objects once in each day of observations."""
+        transaction = ledger.transaction
+        head, now_tt_s = self._engine.store.get(FOUNDING, HEAD), clock_tt_s(transaction)
+        if head is None or now_tt_s is None or now_tt_s < head.reviewed_tt_s + _REVIEW_EVERY_S:
             return False
-        size = store.size(tables.ENTRY)
-        if now_tt_s < head.reviewed_tt_s + _REVIEW_EVERY_S and size <= head.catalogue_size:
-            return False
-        transaction.get(FOUNDING, HEAD)
-        merged = review(self._engine, ledger, now_tt_s)
-        head = FoundingHead(reviewed_tt_s=now_tt_s, catalogue_size=size - merged)
-        transaction.put(FOUNDING, HEAD, head)
+        if transaction.get(FOUNDING, HEAD) == head:
+            review(self._engine, ledger, now_tt_s)
+            transaction.put(FOUNDING, HEAD, FoundingHead(reviewed_tt_s=now_tt_s))
         return True
 
     def flush(self, transaction: Transaction) -> None:
         """The input has paused: let the review of what was founded lately not wait for its day."""
         head = transaction.get(FOUNDING, HEAD)
         if head and head.unreviewed:
-            transaction.put(FOUNDING, HEAD, replace(head, reviewed_tt_s=-np.inf, unreviewed=0))
+            transaction.put(FOUNDING, HEAD, FoundingHead(reviewed_tt_s=-np.inf))
 
     def _claimed(self, promotions: Sequence[Promotion], transaction: Transaction) -> list[Proposal]:
         """Those whose tracklets are all still free, best first. The commit holds them to that."""
@@ -114,6 +106,12 @@ class Founder:
     def _hand_over(
         self, fit: Confirmed, probability: float, known: Recognition, ledger: Ledger
     ) -> None:
+        [draft] = ledger.open([known.object_id])
+        first = fit.attributables[0]
+        if known.after_burn and draft.entry.estimate and draft.entry.tt_s < first.tt_s:
+            report_burn(
+                self._engine, ledger.transaction, draft, draft.entry.estimate, fit.estimate, first
+            )
         reason = f"linked, and then recognised as {known.object_id}"
         probability *= known.probability
         ledger.adopt(known.object_id, fit.anchor, fit.attributables, probability, reason)

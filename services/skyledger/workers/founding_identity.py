@@ -8,7 +8,7 @@ from scipy.special import softmax
 
 from skyledger.linking.confirmation import agree
 from skyledger.linking.identity import compare
-from skyledger.model.attributable import Attributable
+from skyledger.model.attributable import Attributable, simultaneous
 from skyledger.model.catalogue import History, Look
 from skyledger.model.orbit import Estimate
 from skyledger.store import tables
@@ -78,11 +78,7 @@ def _compatible(engine: Engine, transaction: Transaction, arc: Arc, object_id: s
     if transaction.get(tables.ENTRY, object_id) is None:
         return False
     theirs = (transaction.get(tables.HISTORY, object_id) or History()).looks
-    if any(
-        a.sensor_id == b.sensor_id and a.start_tt_s <= b.end_tt_s and b.start_tt_s <= a.end_tt_s
-        for a in arc.looks
-        for b in theirs
-    ):
+    if any(simultaneous(ours, other) for ours in arc.looks for other in theirs):
         return False
     if not theirs or theirs[-1].tt_s < arc.looks[0].tt_s or theirs[0].tt_s > arc.looks[-1].tt_s:
         return True

@@ -24,8 +24,8 @@ _LONGEST_GAP_S = 30 * DAY_S
 _GATE_WIDENING = 25.0
 
 
-def review(engine: Engine, ledger: Ledger, now_tt_s: float) -> int:
-    """Merge duplicates and report break-ups. Return how many objects were merged away."""
+def review(engine: Engine, ledger: Ledger, now_tt_s: float) -> None:
+    """Merge duplicates and report break-ups."""
     transaction = ledger.transaction
     first_seen = dict(engine.store.between(NEWCOMERS))
     for object_id, tt_s in first_seen.items():
@@ -41,7 +41,7 @@ def review(engine: Engine, ledger: Ledger, now_tt_s: float) -> int:
     since_tt_s = np.array([first_seen.get(entry.object_id, -np.inf) for entry in entries])
     new = np.isfinite(since_tt_s) & [entry.object_id not in merged for entry in entries]
     if new.sum() < FEWEST_FRAGMENTS:
-        return len(merged)
+        return
     for breakup in find_breakups(engine.filter, entries, orbits, since_tt_s, np.flatnonzero(new)):
         parent_id = entries[breakup.parent].object_id
         if breakup.tt_s > (transaction.get(BREAKUP, parent_id) or -np.inf) + DAY_S:
@@ -55,7 +55,6 @@ def review(engine: Engine, ledger: Ledger, now_tt_s: float) -> int:
                 fragment_ids=[entries[row].object_id for row in breakup.fragments],
                 median_delta_v_m_s=float(np.median(breakup.speeds_m_s)),
             )
-    return len(merged)
 
 
 def _orbits(entries: Sequence[Entry], now_tt_s: float) -> MeanOrbits:

@@ -44,9 +44,8 @@ class FoundingHead(Struct, frozen=True, kw_only=True):
 
     reviewed_tt_s: float
     """The observation clock when founded objects were last searched for duplicates and parents."""
-    catalogue_size: int
-    """Its size then, and what was founded since. Anything more was loaded from a file."""
-    unreviewed: int = 0
+    unreviewed: bool = False
+    """Whether any was founded since."""
 
 
 HEAD = "head"
