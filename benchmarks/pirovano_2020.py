@@ -19,7 +19,7 @@ from skyledger.astro.elements import cartesian_from_equinoctial
 from skyledger.astro.frames import gcrf_from_itrf, site_gcrf
 from skyledger.astro.time import tt_from_iso
 from skyledger.linking.optical.admissible import Bounds
-from skyledger.linking.optical.evidence import Observation, Sweep, Track, residuals_of
+from skyledger.linking.optical.targets import Observation, Sweep, Track, residuals_of
 from skyledger.linking.optical.pruning import Domain, Pruner, threshold
 from skyledger.linking.optical.variations import confidence_sheet, fit_track
 from skyledger.model.sensor import Sensor

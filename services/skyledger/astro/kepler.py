@@ -37,7 +37,7 @@ def orbit_axes(elements: Floats) -> tuple[Vector, Vector, Vector]:
 
 @kernel
 def oblateness(momentum_km2_s: float) -> float:
-    """J2 (R/p)², the size of the Earth's perturbation; an orbit that dips below ground is spared."""
+    """J2 (R/p)², the size of the Earth's perturbation; at most J2 for any trial orbit."""
     return J2 * min(EARTH_RADIUS_KM * MU_KM3_S2 / momentum_km2_s**2, 1.0) ** 2
 
 

@@ -33,6 +33,7 @@ from skyledger.model.attributable import (
 _ITERATIONS = 8
 _GATE = 40.0  # wide: the arc is Keplerian, and a fit follows
 _MOST_TURNS = 16  # beyond this many rival counts, a pair says too little to be worth its cost
+_USUAL_RAD_S = 1e-4  # a mean motion between those of transfer orbits and of the ring
 _NUDGE = 1e-5
 _LONGEST_STEP = 0.12  # of a range
 _TETHER = 0.15**-2  # holds the ranges near their start when the rates leave them free
@@ -136,16 +137,17 @@ def _first_guess(early: Floats, late: Floats, turns: int) -> tuple[float, float,
     way_rad = _shortest_way(early, late)
     growth = 0.5 * math.log(early[TURN_RATE] / late[TURN_RATE])
     climb = min(max(growth * way_rad / (way_rad**2 + 1e-3), -1.0), 1.0)  # radial over transverse
-    size = 0.9  # the radius, over that of the circular orbit
     if turns > 0:
         n = 2.0 * math.pi * turns / (elapsed_s - way_rad / rate)
-        inverse_axis, steepness = (n / rate) ** (2.0 / 3.0), 1.0 + climb**2
-        size = 0.5
-        for _ in range(5):
-            excess = steepness * size**2 + inverse_axis - 2.0 / size
-            size -= excess / (2.0 * steepness * size + 2.0 / size**2)
-    elif not abs(way_rad - rate * elapsed_s) < 0.6 * rate * elapsed_s + 0.5 * abs(way_rad) + 0.01:
+    elif abs(way_rad - rate * elapsed_s) < 0.6 * rate * elapsed_s + 0.5 * abs(way_rad) + 0.01:
+        n = max(rate, _USUAL_RAD_S)
+    else:
         return math.nan, math.nan, math.nan
+    # The energy equation, for the radius over that of the circular orbit.
+    size, inverse_axis, steepness = 0.5, (n / rate) ** (2.0 / 3.0), 1.0 + climb**2
+    for _ in range(5):
+        excess = steepness * size**2 + inverse_axis - 2.0 / size
+        size -= excess / (2.0 * steepness * size + 2.0 / size**2)
     radius_km = size * semi_major_axis_km(rate)
     ratio = math.exp(0.5 * climb * way_rad)
     early_km = range_to_radius_km(early, radius_km / ratio)
@@ -157,7 +159,7 @@ def _first_guess(early: Floats, late: Floats, turns: int) -> tuple[float, float,
 def _arc(
     early: Floats, late: Floats, early_km: float, late_km: float, guess: Vector, x: float
 ) -> tuple[_Misfit, float, Vector]:
-    """The whitened misfit of both rates, Lambert's x and the final velocity; NaN if there is no arc.
+    """The whitened misfit of both rates, Lambert's x and the final velocity; NaN without an arc.
 
     `guess` holds roughly the angle swept, and how far the node and the perigee turn meanwhile.
     """

@@ -40,7 +40,6 @@ class Passes(NamedTuple):
     orbits: Ints
     rows: Ints
     elements: Floats
-    chi_squared: Floats
 
 
 def bending(elements: Floats, covariance: Floats) -> Floats:
@@ -53,7 +52,7 @@ def bending(elements: Floats, covariance: Floats) -> Floats:
 
 
 def gate(regions: Floats, rows: Ints, tt_s: Floats, elements: Floats, covariance: Floats) -> Passes:
-    """Try osculating orbits (M, 6+) against these rows, with covariances widened for bending and periodic terms."""
+    """Try osculating orbits (M, 6+) against these rows, allowing for bending and periodic terms."""
     units = np.ones((len(elements), 6))
     units[:, 0] = elements[:, 0]
     widened = covariance[:, :6, :6] / units[:, :, None] / units[:, None, :]
@@ -65,15 +64,15 @@ def gate(regions: Floats, rows: Ints, tt_s: Floats, elements: Floats, covariance
     candidates = regions[rows]
 
     def work(start: int, stop: int) -> Floats:
-        out = np.empty((_MOST_PASSES * (stop - start), 9))
+        out = np.empty((_MOST_PASSES * (stop - start), 8))
         given = (array[start:stop] for array in (tt_s, orbits, widened, information))
         passed = out[: _write_passes(candidates, *given, Fit.blank(), out)].copy()
         passed[:, 0] += start
         return passed
 
-    found = np.concatenate([np.empty((0, 9)), *in_parallel(work, len(orbits), 256)])
+    found = np.concatenate([np.empty((0, 8)), *in_parallel(work, len(orbits), 256)])
     which = found[:, :2].astype(np.int64)
-    return Passes(which[:, 0], rows[which[:, 1]], found[:, 2:8], found[:, 8])
+    return Passes(which[:, 0], rows[which[:, 1]], found[:, 2:])
 
 
 @kernel
@@ -113,11 +112,11 @@ def _write_passes(
                 for i in range(6):
                     lever = covariance[i, 5] + elapsed_s * covariance[i, 0]
                     fit.elements[i] = mean[i] + lever * lead_rad / variance
-                out[count, 8] = converge(fit, regions, rows, tt_s[orbit], _GATE)
+                chi_squared = converge(fit, regions, rows, tt_s[orbit], _GATE)
                 out[count, 0], out[count, 1] = orbit, row
                 for i in range(6):
                     out[count, 2 + i] = fit.elements[i]
-                count += out[count, 8] < math.inf
+                count += chi_squared < math.inf
     return count
 
 

@@ -10,7 +10,7 @@ thresholds keep their meaning. Last, a survivor is trimmed to the part that the 
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -19,7 +19,7 @@ from daceypy import DA
 from scipy.special import chdtri
 
 from skyledger.linking.optical.admissible import Bounds
-from skyledger.linking.optical.evidence import (
+from skyledger.linking.optical.targets import (
     Evidence,
     Number,
     inverse_axis,
@@ -37,6 +37,7 @@ _FINEST_SHARE = 2.0**-10  # for pruning's sake
 _STARTS = np.array([[-0.6, -0.7], [0.6, 0.7]])
 _TERMS = np.array([(i, j) for i in range(_ORDER + 1) for j in range(_ORDER + 1 - i)])
 _NUDGE = 0.01
+_KEPT_MAPS = 2000
 
 
 class Domain(NamedTuple):
@@ -62,14 +63,6 @@ class Survivor:
     domain: Domain
     on_sheet: bool
     """Whether the search on the sheet sufficed, with no correction across it."""
-    target: float
-    """The least value of the paper's J: half of chi-squared."""
-    state: Floats
-    """Where on the sheet that is."""
-
-
-class OutOfMaps(Exception):
-    """The budget ran out with the question still open."""
 
 
 def threshold(dimensions: int) -> float:
@@ -91,17 +84,19 @@ class Pruner:
         self._maps: dict[tuple[float, Domain], list[Number] | int | None] = {}
         self.maps_used = 0
 
-    def survivors(
-        self, domains: Sequence[Domain], evidence: Evidence, budget: float = math.inf
-    ) -> Iterator[Survivor]:
-        """The parts of these domains that the evidence allows; none if it is of another object.
+    @property
+    def tt_s(self) -> float:
+        return self._sheet.tt_s
 
-        Raises OutOfMaps rather than let `maps_used` pass the budget.
+    def survivors(
+        self, waiting: list[Domain], evidence: Evidence, budget: float = math.inf
+    ) -> Iterator[Survivor]:
+        """The parts of the waiting domains that the evidence allows: none if it is another's.
+
+        The list is used up. What is still in it when `budget` maps are spent is undecided.
         """
-        waiting = list(domains)
-        while waiting:
-            if self.maps_used >= budget:
-                raise OutOfMaps
+        last = self.maps_used + budget
+        while waiting and self.maps_used < last:
             self.maps_used += 1
             domain = waiting.pop()
             verdict = self._judge(domain, evidence)
@@ -114,6 +109,8 @@ class Pruner:
         """A survivor, the axis to split along, or None for a domain that is ruled out."""
         key = evidence.tt_s, domain
         if key not in self._maps:
+            if len(self._maps) >= _KEPT_MAPS:
+                self._maps.clear()
             self._maps[key] = self._map(domain, evidence.tt_s - self._sheet.tt_s)
         moved = self._maps[key]
         if not isinstance(moved, list):
@@ -175,8 +172,7 @@ class Pruner:
         kept = _trimmed(domain, point, slopes, limit) if single else domain
         if kept is domain and domain.share > _FINEST_SHARE:
             return int((slopes**2).sum(axis=1).argmax()) if single else int(half_width.argmax())
-        state = self._sheet.state_at(centre + half_width * point)
-        return Survivor(kept, on_sheet, target, state) if target <= limit else None
+        return Survivor(kept, on_sheet) if target <= limit else None
 
 
 def _trimmed(domain: Domain, point: Floats, slopes: Floats, limit: float) -> Domain:

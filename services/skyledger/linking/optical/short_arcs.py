@@ -1,22 +1,24 @@
 """The second opinion on hypotheses that span too short an arc for a linear gate to be trusted."""
 
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from skyledger.astro.constants import LIGHT_KM_S
-from skyledger.astro.elements import cartesian_from_equinoctial, equinoctial_from_cartesian
+from skyledger.astro.elements import cartesian_from_equinoctial
 from skyledger.astro.kepler import angular_momentum_km2_s, oblateness, semi_major_axis_km
 from skyledger.linking.optical.admissible import TT_S, Bounds, range_to_radius_km
-from skyledger.linking.optical.evidence import Evidence, Observation, Sweep
 from skyledger.linking.optical.initial_value import model_errors_rad
-from skyledger.linking.optical.pruning import Domain, OutOfMaps, Pruner
+from skyledger.linking.optical.pruning import Domain, Pruner
+from skyledger.linking.optical.targets import Evidence, Observation, Sweep
 from skyledger.linking.optical.variations import confidence_sheet, fit_track
 from skyledger.model import attributable as column
 from skyledger.model.arrays import Floats
 
+_MOST_MAPS = 80  # for one question
 _SHEET_COST = 15  # in maps
-_REMEMBERED = 256
+_REMEMBERED = 64
 
 
 @dataclass(frozen=True)
@@ -28,65 +30,64 @@ class _Remainder:
 
 
 class ShortArcs:
-    """Prunes hypotheses, each named by the serial numbers of its tracklets.
-
-    A hypothesis that grows out of another inherits the sub-domains that survived.
-    """
+    """Prunes hypotheses. One that grows out of another inherits the sub-domains that survived."""
 
     def __init__(self, bounds: Bounds) -> None:
         self._bounds = bounds
-        self._remainders: dict[frozenset[int], _Remainder] = {}
+        self._remainders: dict[frozenset[str], _Remainder | None] = {}
 
-    def test(
+    def allows(
         self,
-        own: dict[int, Floats],
+        own: Mapping[str, Floats],
         tt_s: float,
         elements: Floats,
-        serial: int,
+        tracklet_id: str,
         region: Floats,
-        budget: int,
-    ) -> tuple[bool, Floats | None, int]:
-        """Try a tracklet against the hypothesis whose regions are `own`.
+    ) -> tuple[bool, int]:
+        """Whether a tracklet may join a hypothesis, and the maps spent on finding out.
 
-        Returns whether it may belong, the elements at `tt_s` that meet it best if they were found,
-        and the maps spent. What can't be settled within the budget may belong.
+        `own` holds the regions of the hypothesis by tracklet. What can't be settled may join.
         """
         name, spent = frozenset(own), 0
-        try:
-            if name not in self._remainders:
-                spent = _SHEET_COST
-                track = [_evidence(member, tt_s, elements) for member in own.values()]
-                state, _ = fit_track(track, tt_s, cartesian_from_equinoctial(elements[:6]))
-                sheet = confidence_sheet(track, tt_s, state)
-                self._remember(name, _Remainder(Pruner(sheet, self._bounds), [Domain()]))
-        except np.linalg.LinAlgError:
-            return True, None, spent
-        pruner, domains = self._remainders[name].pruner, self._remainders[name].domains
+        if name not in self._remainders:
+            self._remember(name, self._whole_sheet(own.values(), tt_s, elements))
+            spent = _SHEET_COST
+        remainder = self._remainders[name]
+        if remainder is None:
+            return True, spent
+        pruner, waiting = remainder.pruner, list(remainder.domains)
+        evidence = _evidence(region, elements, pruner.tt_s, precessing=True)
         before = pruner.maps_used
-        evidence = _evidence(region, tt_s, elements)
-        try:
-            survivors = list(pruner.survivors(domains, evidence, before + budget - spent))
-        except (OutOfMaps, np.linalg.LinAlgError):
-            return True, None, spent + pruner.maps_used - before
-        spent += pruner.maps_used - before
-        if not survivors:
-            return False, None, spent
-        self._remember(name | {serial}, _Remainder(pruner, [s.domain for s in survivors]))
-        best = equinoctial_from_cartesian(min(survivors, key=lambda s: s.target).state)
-        return True, best if np.isfinite(best).all() else None, spent
+        survivors = list(pruner.survivors(waiting, evidence, _MOST_MAPS - spent))
+        left = waiting + [survivor.domain for survivor in survivors]
+        if left:
+            self._remember(name | {tracklet_id}, _Remainder(pruner, left))
+        return bool(left), spent + pruner.maps_used - before
 
-    def _remember(self, name: frozenset[int], remainder: _Remainder) -> None:
+    def _whole_sheet(
+        self, own: Iterable[Floats], tt_s: float, elements: Floats
+    ) -> _Remainder | None:
+        track = [_evidence(region, elements, tt_s, precessing=False) for region in own]
+        try:
+            state, _ = fit_track(track, tt_s, cartesian_from_equinoctial(elements[:6]))
+            sheet = confidence_sheet(track, tt_s, state)
+        except np.linalg.LinAlgError:
+            return None
+        return _Remainder(Pruner(sheet, self._bounds), [Domain()]) if sheet.faithful else None
+
+    def _remember(self, name: frozenset[str], remainder: _Remainder | None) -> None:
         self._remainders[name] = remainder
         if len(self._remainders) > _REMEMBERED:
             del self._remainders[next(iter(self._remainders))]
 
 
-def _evidence(region: Floats, tt_s: float, elements: Floats) -> Evidence:
-    """A tracklet, with sigmas that allow for all that two-body motion from `tt_s` leaves out."""
-    elapsed_s, axis_km = region[TT_S] - tt_s, semi_major_axis_km(elements[0])
+def _evidence(region: Floats, elements: Floats, tt_s: float, precessing: bool) -> Evidence:
+    """A tracklet, with sigmas that allow for what two-body motion from `tt_s` leaves out."""
+    elapsed_s = region[TT_S] - tt_s
+    axis_km = semi_major_axis_km(elements[0])
     range_km = range_to_radius_km(region, axis_km)
-    precession_rad = 3.0 * oblateness(angular_momentum_km2_s(elements)) * elements[0] * elapsed_s
-    model_rad = np.hypot(model_errors_rad(elements, elapsed_s)[1], precession_rad)
+    drift_rad = 3.0 * oblateness(angular_momentum_km2_s(elements)) * elements[0] * elapsed_s
+    model_rad = np.hypot(model_errors_rad(elements, elapsed_s)[1], precessing * drift_rad)
     model_rad *= axis_km / range_km
     seen = (
         float(region[TT_S] - range_km / LIGHT_KM_S),

@@ -1,7 +1,7 @@
 """The confidence region of a short-arc orbit, as a sheet along its two lines of variation.
 
 After Pirovano, Principe and Armellin (2020), section 2.3. Nearly all the uncertainty lies in two
-weak directions. The sheet spans them, and bends to follow the least-squares valley in the other four.
+weak directions. The sheet spans them, and bends with the least-squares valley in the other four.
 """
 
 from collections.abc import Sequence
@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skyledger.linking.optical.evidence import Evidence, residuals_of
+from skyledger.linking.optical.targets import Evidence, residuals_of
 from skyledger.model.arrays import Floats
 
 _REACH = 4.74  # sigmas: the 99.9% region in six dimensions
@@ -28,6 +28,8 @@ class Sheet:
     """Shape (len(POWERS), 6)."""
     thickness: Floats
     """Shape (4, 6): one sigma along each of the strong directions."""
+    faithful: bool
+    """Whether the track fits, and the sheet follows its valley to within its own thickness."""
 
     def state_at(self, points: Floats) -> Floats:
         return _monomials(points) @ self.coefficients
@@ -68,7 +70,12 @@ def confidence_sheet(track: Sequence[Evidence], tt_s: float, state: Floats) -> S
     weights = np.nan_to_num(1.0 / (1.0 + np.abs(costs - least) / (4.0 * _REACH) ** 2))[:, None]
     terms = weights * _monomials(points)
     coefficients = np.linalg.lstsq(terms, weights * np.nan_to_num(bent))[0]
-    return Sheet(tt_s, coefficients, sigmas[2:])
+    strays = (_monomials(points) @ coefficients - bent) / units @ directions * np.sqrt(information)
+    follows = np.all(np.abs(strays[costs - least < 2.0 * _REACH**2]) < 1.0)
+    fits = least[0] < 2.0 * _REACH**2 + 4.0 * len(track)
+    return Sheet(
+        tt_s, coefficients, sigmas[2:], bool(follows and fits and np.isfinite(costs).all())
+    )
 
 
 def _monomials(points: Floats) -> Floats:
@@ -81,6 +88,7 @@ def _units(state: Floats) -> Floats:
     return np.repeat(np.linalg.norm(state.reshape(2, 3), axis=1), 3)
 
 
+@np.errstate(all="ignore")  # far corners may hold no orbit
 def _descend(
     track: Sequence[Evidence], tt_s: float, states: Floats, basis: Floats, iterations: int
 ) -> tuple[Floats, Floats, Floats]:

@@ -1,0 +1,67 @@
+"""What a fitted set of angles-only tracklets is worth, and when that is enough for an object."""
+
+import math
+
+import numpy as np
+
+from skyledger.compiled import kernel
+from skyledger.linking.hypotheses import Hypotheses
+from skyledger.linking.optical.admissible import CROWDING, Bounds, admits_estimate
+from skyledger.linking.optical.population import log_element_density
+from skyledger.linking.pool import Pool
+from skyledger.linking.scoring import fits_well, summed
+from skyledger.model.arrays import Bools, Floats, Ints
+from skyledger.model.attributable import AT_SIGMA_ANGLE
+from skyledger.model.settings import Settings
+
+_NOISE_FREEDOM = 30.0  # stated sigmas count as if this many residuals had shown them
+_LOOK_APART_S = 1800.0
+_FEWEST_LOOKS = 3
+_REPEAT_LOG_ODDS = 10.0  # about what a second tracklet of one look adds to the score
+
+
+def scores(pool: Pool, regions: Floats, hypotheses: Hypotheses, settings: Settings) -> Floats:
+    """The log of the odds that one object made each set, against its tracklets being strangers.
+
+    One side is Laplace's approximation of the evidence, under the population's density. The other
+    is how crowded the sky is at each tracklet, so a fit among look-alikes is worth less.
+    """
+    members, chi_squared = hypotheses.members, hypotheses.chi_squared
+    density, bounds = np.empty(len(hypotheses)), Bounds.of(settings.optical)
+    _write_log_densities(hypotheses.elements, hypotheses.covariance, bounds, density)
+    by_chance = np.log(2.0 * np.pi * regions[:, AT_SIGMA_ANGLE] ** 2 * regions[:, CROWDING])
+    points = np.diff(pool.packed.first)
+    freedom = summed(2.0 * points, members) - 6.0
+    # Strangers would be charged for their curvature too.
+    curvature = summed(2.0 * np.maximum(points - 2, 0), members)
+    misfit = (_NOISE_FREEDOM + freedom) * np.log1p(chi_squared / _NOISE_FREEDOM) - curvature
+    evidence = density + hypotheses.log_volume + 3.0 * math.log(2.0 * math.pi) - 0.5 * misfit
+    score = evidence - summed(by_chance, members)
+    return np.where(fits_well(chi_squared, freedom, settings.linking) & (score > 0), score, -np.inf)
+
+
+def ripe(pool: Pool, hypotheses: Hypotheses, settings: Settings) -> Bools:
+    """Whether each has enough tracklets, enough separate looks, and high enough odds.
+
+    Tracklets minutes apart show that they are of one object, but not that it is the object of the
+    other looks. So what such repeats add to the score is taken off again.
+    """
+    sizes, looks = hypotheses.sizes, _looks(pool, hypotheses.members)
+    odds = hypotheses.score - _REPEAT_LOG_ODDS * (sizes - looks)
+    enough = (sizes >= settings.linking.tracklets_to_found) & (looks >= _FEWEST_LOOKS)
+    return enough & (odds > settings.optical.log_odds_to_found)
+
+
+def _looks(pool: Pool, members: Ints) -> Ints:
+    counts, last_tt_s = np.zeros(len(members), np.int64), np.full(len(members), -np.inf)
+    for tt_s in np.sort(np.where(members >= 0, pool.tt_s[members], np.nan)).T:
+        apart = tt_s - last_tt_s > _LOOK_APART_S
+        counts, last_tt_s = counts + apart, np.where(apart, tt_s, last_tt_s)
+    return counts
+
+
+@kernel
+def _write_log_densities(elements: Floats, covariance: Floats, bounds: Bounds, out: Floats) -> None:
+    for i in range(len(out)):
+        admitted = admits_estimate(bounds, elements[i], covariance[i])
+        out[i] = log_element_density(elements[i], covariance[i]) if admitted else -math.inf
