@@ -119,6 +119,7 @@ def test_only_the_joint_form_rejects_true_pairs_at_the_stated_rate(sigma_km, fra
     estimate = in_the_belt(sigma_km=sigma_km)
     tracklets = true_pairs(estimate, frames, np.random.default_rng(3))
     joint, published = (rejected(tracklets, TELESCOPE, estimate, form) for form in FORMS)
+    print(f"{frames} frames, {sigma_km} km: joint {joint:.1%}, block-diagonal {published:.1%}")
     assert 0.004 < joint < 0.016
     assert published > 0.045
 

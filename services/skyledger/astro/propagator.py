@@ -32,7 +32,8 @@ LONGEST_ARC_S = 400 * DAY_S
 _HIGHEST_APOGEE_KM = 1.5e6  # the edge of the Earth's Hill sphere
 _LONGEST_STEP_S = 7200.0  # for the Moon's sake
 _OVERSHOOT_STEPS = 8.0  # the integrator's window reaches past both ends of an arc
-_ARCS_PER_TASK = 2 * WIDTH
+_START_STEPS = 25.0  # what starting an arc costs
+_TASK_STEPS = 8000.0  # two milliseconds: much less is not worth a thread
 _STEPS_PER_TURN = 64.0
 _STEPS_PER_DEGREE = 5.0
 
@@ -88,11 +89,11 @@ class Propagator:
         arcs = arcs[work[:used].argsort()[::-1]]
         sky = ALMANAC.covering(spans[_SKY_FIRST], spans[_LAST])
         air = self._air.covering(spans[_AIR_FIRST], spans[_LAST])
-        field = field_terms()
+        field, mean_steps = field_terms(), work[:used].sum() / used if used else 1.0
         in_parallel(
             lambda start, stop: follow_arcs(request, arcs[start:stop], sky, air, field),
             used,
-            _ARCS_PER_TASK,
+            WIDTH * math.ceil(_TASK_STEPS / (WIDTH * mean_steps)),
         )
         return Propagated(out, matrices) if several else Propagated(out[:, 0], matrices[:, 0])
 
@@ -151,7 +152,7 @@ def _plan(request: Request, full_degree: int, arcs: Floats, spans: Floats, work:
                     arcs[used, LAST_TARGET], span_s = place, ahead_s
             if span_s > 0.0:
                 arcs[used, OBJECT], arcs[used, DEGREE], arcs[used, PACE] = i, degree, way * pace
-                work[used] = span_s / mean_step_s
+                work[used] = _START_STEPS + span_s / mean_step_s
                 first_tt_s = tt_s[i] + min(way * span_s, 0.0) - overshoot_s
                 spans[_SKY_FIRST, used] = first_tt_s
                 spans[_LAST, used] = first_tt_s + span_s + 2.0 * overshoot_s
