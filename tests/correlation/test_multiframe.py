@@ -103,7 +103,7 @@ def test_vignette_2_a_shared_tracklet_moves_each_target_part_of_the_way(form):
     attributables = compress([tracklet], {TELESCOPE.id: TELESCOPE}) * 2
     updates = Filter(PROPAGATOR, Settings().correlation).step(targets, attributables)
     for row, prior in enumerate(targets):
-        partial, full = updates.weighted([row], [weights[row]]), updates.estimate(row)
+        partial, full = updates.weighted({row: weights[row]}), updates.estimate(row)
         states = cartesian_from_equinoctial([e.elements for e in (truth, prior, partial, full)])
         later_km = PROPAGATOR.propagate(TT_S, states, TT_S + 7200.0, False).states[:, :3]
         from_truth_km = np.linalg.norm(later_km[1:] - later_km[0], axis=1)
