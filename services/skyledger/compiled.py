@@ -7,13 +7,13 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from pathlib import Path
+from types import ModuleType
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.core import event
 from numba.core.dispatcher import Dispatcher
-
-from skyledger import __version__
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _Result = TypeVar("_Result")
@@ -49,14 +49,25 @@ def _compile(function: _Function, inline: str) -> _Function:
 
 @cache
 def _source_digest(module_name: str) -> str:
-    """Digest a module's source and that of every module whose kernels it imports by name."""
+    """Digest a module's source, and the kernels and constants that it takes from other modules."""
     module = sys.modules[module_name]
-    called = {v.py_func.__module__ for v in vars(module).values() if isinstance(v, Dispatcher)}
-    # The version stands for the constants that kernels take from other modules.
-    digest = hashlib.sha256(__version__.encode() + Path(str(module.__file__)).read_bytes())
+    names = list(vars(module).values())
+    called = {value.py_func.__module__ for value in names if isinstance(value, Dispatcher)}
+    digest = hashlib.sha256(Path(str(module.__file__)).read_bytes())
+    for value in names:
+        if isinstance(value, ModuleType) and value.__name__.startswith("skyledger."):
+            digest.update(_constants(value))
+    digest.update(_constants(module))
     for name in sorted(called - {module_name}):
         digest.update(_source_digest(name).encode())
     return digest.hexdigest()
+
+
+def _constants(module: ModuleType) -> bytes:
+    named = [(name, value) for name, value in vars(module).items() if name.isupper()]
+    numbers = [(name, value) for name, value in named if isinstance(value, int | float)]
+    arrays = [value.tobytes() for _, value in named if isinstance(value, np.ndarray)]
+    return b"".join([repr(numbers).encode(), *arrays])
 
 
 class _FirstCompilation(event.Listener):  # type: ignore[misc]

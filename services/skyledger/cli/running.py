@@ -13,7 +13,7 @@ from skyledger.formats.catalogues import read_catalogue
 from skyledger.formats.items import Notice
 from skyledger.formats.observations import read_observations
 from skyledger.formats.sensors import read_sensors
-from skyledger.model.errors import InputError
+from skyledger.model.errors import InputError, SkyledgerError
 from skyledger.model.settings import Settings
 from skyledger.store import tables
 from skyledger.store.embedded import embedded_store
@@ -70,9 +70,12 @@ def run_files(
             count = f"{len(unpredicted):,} orbits"
             notices.append(Notice(f"{count} end before --orbits-at, and keep their own epochs"))
         lines = list(_summary(store, before, loaded, out))
+        failures = store.counters().get("failures", 0) - before["failures"]
     for notice in notices:
         console.print(f"note: {notice.text}")
     print(*lines, f"Results are in {out} ({time.monotonic() - started:.1f} s).", sep="\n")
+    if failures:
+        raise SkyledgerError(f"a stage failed on {failures:,} messages, by a fault of ours")
 
 
 def _summary(store: Store, before: Counter[str], loaded: Counter[str], out: Path) -> Iterator[str]:

@@ -22,6 +22,8 @@ from skyledger.model.settings.correlation import CorrelationSettings
 
 _CLAIM_LOG_ODDS = math.log(20.0)
 _NEIGHBOUR_SHARE = 0.3  # of unknown objects, which keep station beside a known one
+_NEIGHBOUR_UNSEEN = 0.6  # the chance that one escapes a look at the known object,
+_LOOKS_THAT_TELL = 6  # for so many looks: it may have come since
 _NEGLIGIBLE_LOG_ODDS = -9.0  # against an unknown object
 _OUTCLASSED_LOG_ODDS = -25.0  # against the best candidate
 _CONVINCING_LOG_ODDS = 7.0
@@ -151,7 +153,9 @@ class Correlator:
         tracks = list(self._singles[tracklet.tracklet_id].values())
         unknown = math.log(self._settings.unknown_objects)
         for track in tracks:
+            looks = min(self._entries[track.object_id].tracklet_count, _LOOKS_THAT_TELL)
             neighbour = track.verdict[update.NEIGHBOUR_LOG_RATIO] + self._log_neighbour_prior
+            neighbour += looks * math.log(_NEIGHBOUR_UNSEEN)
             if neighbour > unknown - 10:
                 unknown = float(np.logaddexp(unknown, neighbour))
         self._log_unknowns[tracklet.tracklet_id] = unknown
@@ -163,7 +167,8 @@ class Correlator:
             if refusal:
                 self._refusals[_pair(track)] = refusal
                 continue
-            favour = -log_absence(track, self._sensors[tracklet.sensor_id])
+            entry = self._entries[track.object_id]
+            favour = -log_absence(track, self._sensors[tracklet.sensor_id], bool(entry.looks))
             if track.object_id == self._claims[tracklet.tracklet_id]:
                 favour += _CLAIM_LOG_ODDS
             self._log_favours[_pair(track)] = favour

@@ -26,7 +26,8 @@ def recognise(
     """The outside name of each founded object that surely has one.
 
     `candidates` holds each of their latest tracklets with the outside objects that passed the
-    pre-filter. An outside object must fit all of an object's tracklets, and no rival nearly as well.
+    pre-filter. An outside object must fit all of an object's tracklets, and far better
+    than any rival.
     """
     rivals: defaultdict[str, list[tuple[Sequence[int], float]]] = defaultdict(list)
     pairs, owners = [], []

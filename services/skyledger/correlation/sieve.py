@@ -23,7 +23,7 @@ NEAREST_KM, FARTHEST_KM = 4, 5  # from the Earth's centre
 FASTEST, SLOWEST_LEVEL, FASTEST_CLIMB = 6, 7, 8  # km/s
 TOWARDS, SWEEP = 9, 12  # a unit vector, and the greatest chord from it to the object's direction
 
-_VALUE_SIGMAS, _RATE_SIGMAS = 20.0, 10.0  # room for a bad pass
+_VALUE_SIGMAS, _RATE_SIGMAS = 20.0, 15.0  # room for a bad pass
 _SEARCH_STEP_RAD = 0.4
 
 

@@ -50,6 +50,8 @@ class Predictions:
     """Shape (N, PARTS, 8, 8): the parts of the covariance, as `update` names them."""
     noise_levels: Floats
     """As in `Estimate`; NaN for an element set."""
+    transition: Floats
+    """Shape (N, 8, 8), in elements; NaN for an element set."""
 
     @property
     def elements(self) -> Floats:
@@ -163,7 +165,9 @@ class Filter:
         elapsed_s = tt_s - np.array([source.tt_s for source in known])
         centres, kept = np.empty((count, 2, 8)), np.zeros(count)
         parts, levels = np.zeros((count, update.PARTS, 8, 8)), np.full(count, np.nan)
-        made = Predictions(tt_s, elapsed_s, centres, kept, parts, levels)
+        made = Predictions(
+            tt_s, elapsed_s, centres, kept, parts, levels, np.full((count, 8, 8), np.nan)
+        )
         sources = [k.estimate or k if isinstance(k, Entry) else k for k in known]
         if estimates := {row: s for row, s in enumerate(sources) if isinstance(s, Estimate)}:
             self._propagate(estimates, made)
@@ -222,7 +226,7 @@ class Filter:
         noise = process_noise.gravity_noise(after, elapsed_s) + process_noise.coefficient_noise(
             before, covariance, transition, elapsed_s, self._settings.density_noise
         )
-        made.centres[rows] = after[:, None]
+        made.centres[rows], made.transition[rows] = after[:, None], transition
         made.parts[rows, update.CARRIED] = mapped(transition, covariance)
         made.parts[rows, update.NOISE] = noise
         made.noise_levels[rows] = [estimate.noise_level for estimate in estimates.values()]

@@ -45,7 +45,7 @@ def write_normal_points(
             start = 0
             while start < count:
                 stop = count
-                while _terms(series[start:stop], 0.5 / math.sqrt(stop - start)) > _MOST_NODES + 1:
+                while _nodes(series[start:stop]) > _MOST_NODES:
                     stop = start + (stop - start) // 2
                 nodes, dropped = _compress(series[start:stop], points[written:], scatter[i])
                 written += nodes
@@ -68,8 +68,17 @@ def _copy(source: Floats, target: Floats) -> None:
 
 
 @kernel
-def _terms(series: Floats, sigmas: float) -> int:
-    """How many terms of the pass's Chebyshev series exceed so many sigmas of one observation.
+def _nodes(series: Floats) -> int:
+    """How many normal points a piece needs: the term that cancels at them may be significant."""
+    nodes = 2 if _pattern(series[0]) == 1 else 3
+    for group in range(3):
+        nodes = max(nodes, _terms(series, group, 0.5 / math.sqrt(len(series))) - 1)
+    return nodes
+
+
+@kernel
+def _terms(series: Floats, group: int, sigmas: float) -> int:
+    """How many Chebyshev terms of angles, range or range-rate exceed so many sigmas.
 
     A fly-by's geometry changes on the scale of range over speed, and its terms fall off with that.
     """
@@ -82,13 +91,14 @@ def _terms(series: Floats, sigmas: float) -> int:
         rate_rad_s = max(_turn_rate(head, middle), _turn_rate(middle, tail), 7.3e-5)
     else:
         rate_rad_s = 0.01
-    precision = math.inf
-    if math.isfinite(head[VALUES]):
+    if not _pattern(head) >> group & 1:
+        return 0
+    if group == 0:
         precision = min(head[SIGMAS], head[SIGMAS + 1])
-    if math.isfinite(range_km):
-        precision = min(precision, 2.0 * head[SIGMAS + 2] / range_km)
-    if math.isfinite(head[_RATE]):
-        precision = min(precision, 0.5 * head[SIGMAS + 3] / _FASTEST_KM_S)
+    elif group == 1:
+        precision = 2.0 * head[SIGMAS + 2] / range_km
+    else:
+        precision = 0.5 * head[SIGMAS + 3] / _FASTEST_KM_S
     terms, size = 1, 0.5 * rate_rad_s * span_s
     while size > sigmas * precision and terms < len(series):
         terms, size = terms + 1, size * 0.25 * rate_rad_s * span_s
@@ -106,16 +116,20 @@ def _turn_rate(early: Floats, late: Floats) -> float:
 @kernel
 def _compress(series: Floats, points: Floats, scatter: Floats) -> tuple[int, int]:
     """Write the normal points of one piece. Return their number, and that of the outliers."""
-    least = 2 if _pattern(series[0]) == 1 else 3
-    nodes = max(_terms(series, 0.5 / math.sqrt(len(series))) - 1, least)
-    terms = min(max(_terms(series, 0.7), nodes), nodes + 1)
+    nodes, own_terms = _nodes(series), np.empty(3, np.int64)
+    terms = nodes
+    for group in range(3):
+        own_terms[group] = min(max(_terms(series, group, 0.7), 2), nodes + 1)
+        terms = max(terms, own_terms[group])
     basis, recurrence = np.empty((len(series), terms)), np.empty((terms, 2))
     coefficients, squares = np.empty((terms, 5)), np.empty((len(series), 3))
     whole = len(series)
     while True:
         terms = _write_basis(series, basis, recurrence, terms)
-        _fit(series, basis[: len(series)], coefficients[:terms], squares)
-        worst = _outlier(series, basis, terms, squares)
+        for group in range(3):
+            own_terms[group] = min(own_terms[group], terms)
+        _fit(series, basis, coefficients[:terms], own_terms, squares)
+        worst = _outlier(series, basis, own_terms, squares)
         if worst < 0 or whole - len(series) >= max(1, whole // 5):
             break
         for i in range(worst, len(series) - 1):
@@ -130,7 +144,7 @@ def _compress(series: Floats, points: Floats, scatter: Floats) -> tuple[int, int
             for i in range(len(series)):
                 part = squares[i, max(observable - 1, 0)]
                 scatter[observable, 0] += 0.5 * part if observable < 2 else part
-            scatter[observable, 1] += len(series) - terms
+            scatter[observable, 1] += len(series) - own_terms[max(observable - 1, 0)]
     return nodes, whole - len(series)
 
 
@@ -172,8 +186,11 @@ def _write_basis(series: Floats, basis: Floats, recurrence: Floats, terms: int) 
 
 
 @kernel
-def _fit(series: Floats, basis: Floats, coefficients: Floats, squares: Floats) -> None:
-    """Write the coefficients, and each observation's χ² in angles, range and range-rate."""
+def _fit(series: Floats, basis: Floats, coefficients: Floats, terms: Ints, squares: Floats) -> None:
+    """Write the coefficients, and each observation's χ² in angles, range and range-rate.
+
+    Each of those is judged against no more terms than it needs, or they would swallow an outlier.
+    """
     for k in range(len(coefficients)):
         for column in range(5):
             coefficients[k, column] = 0.0
@@ -184,7 +201,7 @@ def _fit(series: Floats, basis: Floats, coefficients: Floats, squares: Floats) -
         row, outward, total = series[i], 0.0, 0.0
         for column in range(5):
             miss[column] = row[VALUES + column]
-            for k in range(len(coefficients)):
+            for k in range(terms[max(column - 2, 0)]):
                 miss[column] -= coefficients[k, column] * basis[i, k] / basis[i, 0]
         for column in range(3):
             outward += miss[column] * row[VALUES + column]
@@ -195,17 +212,19 @@ def _fit(series: Floats, basis: Floats, coefficients: Floats, squares: Floats) -
 
 
 @kernel
-def _outlier(series: Floats, basis: Floats, terms: int, squares: Floats) -> int:
+def _outlier(series: Floats, basis: Floats, terms: Ints, squares: Floats) -> int:
     """The observation whose studentised residual stands out most, or -1 if none does."""
     worst, worst_chi2 = -1, _OUTLIER_CHI2
-    spare = len(series) - terms - 1
-    for group in range(3 if spare > 0 else 0):
+    for group in range(3):
+        spare = len(series) - terms[group] - 1
+        if spare < 1:
+            continue
         total = 0.0
         for i in range(len(series)):
             total += squares[i, group]
         for i in range(len(series)):
             freedom = 1.0
-            for k in range(terms):
+            for k in range(terms[group]):
                 freedom -= basis[i, k] ** 2
             chi2 = squares[i, group] / max(freedom, 1e-6)
             if chi2 > worst_chi2 and chi2 > _OUTLIER_OVER_REST * (total - chi2) / spare:

@@ -106,17 +106,22 @@ def write_update(
     for m in range(count):
         best = m if probabilities[m] > probabilities[best] else best
 
+    # Linearised where the object fits, the unknown one fits no worse; but if the object is far
+    # off, that is no place to linearise. So take the better of two.
     unknown = -math.inf
-    near = means[closest] if math.isfinite(chi2[closest]) else means[best]
-    for m in range(count):
-        factor = modes[m, SENSOR_FACTOR]
-        if m == 0 or factor != 1.0:
-            misfit, log_evidence, freedom = _unknown(near, points, systematic, factor, equations)
-            if m > 0:
-                log_evidence += math.log(modes[m, WEIGHT])
-            unknown = _log_sum(unknown, log_evidence)
-            if factor == modes[best, SENSOR_FACTOR]:
-                verdict[DISTANCE_SQUARED], verdict[FREEDOM] = chi2[best] - misfit, freedom
+    for place in range(1 if closest == best or settled else 2):
+        near, total, distance, freedom = means[closest if place else best], -math.inf, 0.0, 1
+        for m in range(count):
+            factor = modes[m, SENSOR_FACTOR]
+            if m == 0 or factor != 1.0:
+                misfit, log_evidence, rank = _unknown(near, points, systematic, factor, equations)
+                total = _log_sum(total, log_evidence + (math.log(modes[m, WEIGHT]) if m else 0.0))
+                if factor == modes[best, SENSOR_FACTOR]:
+                    distance, freedom = chi2[best] - misfit, rank
+        if total > unknown:
+            unknown, verdict[DISTANCE_SQUARED], verdict[FREEDOM] = total, distance, freedom
+    if unknown == -math.inf:
+        unknown = math.nan
     verdict[LOG_RATIO], verdict[NEIGHBOUR_LOG_RATIO] = own - unknown, neighbour - unknown
 
 
@@ -129,7 +134,7 @@ def _log_sum(first: float, second: float) -> float:
 
 @kernel
 def _share_out(evidence: Floats, modes: Floats, neighbours: bool, probabilities: Floats) -> float:
-    """Write the probabilities of the object's own modes, or its neighbour's; return their evidence."""
+    """Write the probabilities of the object's modes, or its neighbour's; return their evidence."""
     total = -math.inf
     for m in range(len(modes)):
         if (modes[m, NEIGHBOURHOOD] > 0.0) == neighbours:

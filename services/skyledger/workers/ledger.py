@@ -101,7 +101,7 @@ class Ledger:
         self.transaction.index(tables.AWAITING_LEFTOVERS, entry.object_id, entry.tt_s)
 
     def restart(self, entry: Entry) -> None:
-        """Start a known object's filter again from this entry, with any tracklets since its epoch."""
+        """Start a known object's filter again from this entry, with any tracklets since then."""
         [draft] = self.open([entry.object_id])
         earlier = [look.tracklet_id for look in draft.history.looks if look.tt_s < entry.tt_s]
         self.forget(entry.object_id, earlier)

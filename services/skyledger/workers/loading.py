@@ -19,6 +19,7 @@ from skyledger.model.tracklet import Rejection
 from skyledger.store import tables
 from skyledger.store.store import Store
 from skyledger.store.transaction import Transaction, transact
+from skyledger.workers import calibration
 from skyledger.workers.engine import Engine
 from skyledger.workers.ledger import Ledger
 from skyledger.workers.publishing import orbits_of
@@ -38,6 +39,7 @@ def load_sensors(store: Store, sensors: Mapping[str, Sensor]) -> None:
             if known.get(name) != sensor:
                 transaction.put(tables.SENSOR, name, sensor)
                 transaction.delete(tables.CALIBRATION, name)
+                transaction.delete(tables.NUMBER, calibration.DUE)
 
     transact(store, work)
 

@@ -13,10 +13,11 @@ from skyledger.model.tracklet import Tracklet
 from skyledger.store import tables
 from skyledger.store.transaction import Transaction
 from skyledger.workers.engine import Engine
-from skyledger.workers.records import CLOCK, HORIZON, clock_tt_s, window_key
+from skyledger.workers.records import CLOCK, HORIZON, clock_tt_s
 from skyledger.workers.stage import Refusals, Stage
 
 _MOST_AWAITING = 1500
+_WINDOW_S = 1800.0  # one sensor's tracklets of one window meet in one association worker
 _ARRIVALS = "arrivals_tt_s"
 _ARRIVALS_KEPT = 33
 _CLOCK_STEP_S = 0.25 * DAY_S  # the most that one tracklet can advance the clock
@@ -51,7 +52,9 @@ class Prefilter(Stage[Tracklet]):
                 object_ids=tuple(object_ids),
                 catalogue_version=engine.catalogue.mirror.version,
             )
-            transaction.emit(CANDIDATES, window_key(attributable.sensor_id, tt_s), message)
+            transaction.emit(
+                CANDIDATES, f"{attributable.sensor_id}/{tt_s // _WINDOW_S:.0f}", message
+            )
         transaction.count("tracklets", len(fresh))
         transaction.count("candidates", sum(map(len, passed)))
         _advance_clock(transaction, [attributable.tt_s for attributable in attributables])

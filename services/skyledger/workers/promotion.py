@@ -6,6 +6,7 @@ from functools import cached_property
 from skyledger.model.messages import PROMOTIONS, Promotion
 from skyledger.store import tables
 from skyledger.store.transaction import Transaction
+from skyledger.workers.calibration import Calibrator
 from skyledger.workers.engine import Engine
 from skyledger.workers.founding import Founder
 from skyledger.workers.housekeeping import keep_house
@@ -19,6 +20,7 @@ class PromotionStage(Stage[Promotion]):
 
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
+        self._calibrator = Calibrator(engine)
 
     @cached_property
     def _founder(self) -> Founder:
@@ -45,4 +47,8 @@ class PromotionStage(Stage[Promotion]):
 
     def follow_up(self, transaction: Transaction) -> bool:
         with Ledger(self._engine, transaction) as ledger:
-            return self._founder.follow_up(ledger) or keep_house(self._engine, ledger)
+            return (
+                self._founder.follow_up(ledger)
+                or keep_house(self._engine, ledger)
+                or self._calibrator.follow_up(ledger)
+            )

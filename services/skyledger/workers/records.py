@@ -24,7 +24,6 @@ from skyledger.store.transaction import Transaction
 CLOCK = "clock_tt_s"
 HORIZON = "horizon_tt_s"
 """What is older than this has expired, or is about to."""
-_WINDOW_S = 1800.0
 _SHARED_PROBABILITY = 0.05  # an ambiguous tracklet moves each orbit with this chance of it
 _REVISIONS_KEPT = 20
 _CONTENT_KEPT_BYTES = 4096
@@ -32,11 +31,6 @@ _CONTENT_KEPT_BYTES = 4096
 
 def fingerprint(*parts: Any) -> str:
     return hashlib.blake2b(encode(parts), digest_size=10).hexdigest()
-
-
-def window_key(sensor_id: str, tt_s: float) -> str:
-    """The message key under which one sensor's tracklets of one time meet in one worker."""
-    return f"{sensor_id}/{tt_s // _WINDOW_S:.0f}"
 
 
 def moved_by(decision: Association) -> list[str]:

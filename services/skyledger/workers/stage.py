@@ -88,6 +88,7 @@ def take_through(
 
         def work(transaction: Transaction) -> None:
             stage.abandon(batch[position], transaction)
+            transaction.count("failures", not isinstance(error, InputError))
             reject(transaction, describe(position, cause))
 
         transact(store, work)
