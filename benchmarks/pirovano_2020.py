@@ -19,8 +19,8 @@ from skyledger.astro.elements import cartesian_from_equinoctial
 from skyledger.astro.frames import gcrf_from_itrf, site_gcrf
 from skyledger.astro.time import tt_from_iso
 from skyledger.linking.optical.admissible import Bounds
-from skyledger.linking.optical.targets import Observation, Sweep, Track, residuals_of
 from skyledger.linking.optical.pruning import Domain, Pruner, threshold
+from skyledger.linking.optical.targets import Observation, Sweep, Track, residuals_of
 from skyledger.linking.optical.variations import confidence_sheet, fit_track
 from skyledger.model.sensor import Sensor
 from skyledger.model.settings.optical import OpticalSettings
@@ -53,9 +53,9 @@ TFRM = Sensor(
 )
 
 
-def starting_elements(number):
+def starting_elements(satellite):
     """Equinoctial, at `START_TT_S`."""
-    a, e, *angles_deg = OBJECTS[number]
+    a, e, *angles_deg = satellite
     i, node, perigee, east = np.radians(angles_deg)
     greenwich = gcrf_from_itrf(START_TT_S)[0, :, 0]
     h, k = e * np.sin(node + perigee), e * np.cos(node + perigee)
@@ -63,15 +63,15 @@ def starting_elements(number):
     return np.array([np.sqrt(MU_KM3_S2 / a**3), h, k, p, q, east + np.arctan2(*greenwich[1::-1])])
 
 
-def true_states(number, tt_s):
-    elements = np.tile(starting_elements(number), (len(tt_s), 1))
+def true_states(satellite, tt_s):
+    elements = np.tile(starting_elements(satellite), (len(tt_s), 1))
     elements[:, 5] += elements[:, 0] * (np.asarray(tt_s) - START_TT_S)
     return cartesian_from_equinoctial(elements)
 
 
-def observe(number, tt_s, rng):
+def observe(satellite, tt_s, rng):
     sites = site_gcrf(TFRM, tt_s)
-    directions = unit(true_states(number, tt_s)[:, :3] - sites[:, :3])
+    directions = unit(true_states(satellite, tt_s)[:, :3] - sites[:, :3])
     directions = unit(directions + rng.normal(0, SIGMA_RAD, directions.shape))
     return [Observation(*row, SIGMA_RAD) for row in zip(tt_s, sites, directions, strict=True)]
 
@@ -80,25 +80,25 @@ def unit(vectors):
     return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
 
 
-def track_of(number, tt_s, spacing_s, rng):
+def track_of(satellite, tt_s, spacing_s, rng):
     """Its observations, and their least-squares orbit."""
-    arc = observe(number, tt_s + spacing_s * (np.arange(8) - 3.5), rng)
-    return arc, Track(tt_s, *fit_track(arc, tt_s, true_states(number, [tt_s])[0]))
+    arc = observe(satellite, tt_s + spacing_s * (np.arange(8) - 3.5), rng)
+    return arc, Track(tt_s, *fit_track(arc, tt_s, true_states(satellite, [tt_s])[0]))
 
 
-def follow_up(kind, number, tt_s, spacing_s, rng):
+def follow_up(kind, satellite, tt_s, spacing_s, rng):
     if kind == "observation":
-        return observe(number, [tt_s], rng)[0]
+        return observe(satellite, [tt_s], rng)[0]
     if kind == "track":
-        return track_of(number, tt_s, spacing_s, rng)[1]
+        return track_of(satellite, tt_s, spacing_s, rng)[1]
     offsets_s = 20.0 * (np.arange(8) - 3.5)
-    directions = np.array([seen.direction for seen in observe(number, tt_s + offsets_s, rng)])
+    directions = np.array([seen.direction for seen in observe(satellite, tt_s + offsets_s, rng)])
     direction = unit(directions.mean(axis=0))
     rate = offsets_s @ (directions / (directions @ direction)[:, None]) / (offsets_s @ offsets_s)
     rate /= 1 + (rate @ rate) * (offsets_s**4).sum() / (3 * offsets_s @ offsets_s)  # tan x to x
     # The mean of the arc is off its middle by half the curvature, which the true motion gives.
     site = site_gcrf(TFRM, tt_s + np.append(offsets_s, 0.0))
-    clean = unit(true_states(number, tt_s + np.append(offsets_s, 0.0))[:, :3] - site[:, :3])
+    clean = unit(true_states(satellite, tt_s + np.append(offsets_s, 0.0))[:, :3] - site[:, :3])
     direction = unit(direction + clean[-1] - unit(clean[:-1].mean(axis=0)))
     sigmas = SIGMA_RAD / np.sqrt(8), SIGMA_RAD / np.linalg.norm(offsets_s)
     return Sweep(tt_s, site[-1], direction, sigmas[0], rate, sigmas[1])
@@ -132,17 +132,17 @@ def coordinates(sheet, state):
     return point
 
 
-def draw(scenario, number, rival, rng, tally):
+def draw(scenario, satellite, rival, rng, tally):
     spacing_s, hours = SCENARIOS[scenario]
-    arc, track = track_of(number, START_TT_S, spacing_s, rng)
+    arc, track = track_of(satellite, START_TT_S, spacing_s, rng)
     sheet = confidence_sheet(arc, START_TT_S, track.state)
     pruner = Pruner(sheet, Bounds.of(OpticalSettings()))
-    truth = coordinates(sheet, true_states(number, [START_TT_S])[0])
+    truth = coordinates(sheet, true_states(satellite, [START_TT_S])[0])
     for kind in KINDS:
         domains = [Domain()]
         for hour in hours:
             tt_s = START_TT_S + 3600.0 * hour
-            own, other = (follow_up(kind, n, tt_s, spacing_s, rng) for n in (number, rival))
+            own, other = (follow_up(kind, s, tt_s, spacing_s, rng) for s in (satellite, rival))
             missed, accepted = ~verdicts(pruner, track, own), verdicts(pruner, track, other)
             domains = [survivor.domain for survivor in pruner.survivors(domains, own)]
             kept = any((np.abs(truth - d.centre) <= d.half_width).all() for d in domains)
@@ -158,7 +158,8 @@ def main():
     tally, started = defaultdict(list), time.process_time()
     for scenario in arguments.scenario or SCENARIOS:
         for seed in range(arguments.draws):
-            draw(scenario, *RIVALS[seed % len(RIVALS)], np.random.default_rng(seed), tally)
+            own, rival = (OBJECTS[number] for number in RIVALS[seed % len(RIVALS)])
+            draw(scenario, own, rival, np.random.default_rng(seed), tally)
     print("Percent of draws. The last two columns follow the sequence of follow-ups.")
     print(f"{'':21}{'false negatives':^24}{'false positives':^24}")
     print(

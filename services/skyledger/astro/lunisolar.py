@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from skyledger.astro.almanac import SUN_KM, almanac_for, as_times, write_almanac
+from skyledger.astro.almanac import ALMANAC, SUN_KM, as_times, write_almanac
 from skyledger.astro.constants import (
     AU_KM,
     DAY_S,
@@ -17,6 +17,7 @@ from skyledger.astro.constants import (
     SOLAR_PRESSURE_N_M2,
     SUN_MU_KM3_S2,
 )
+from skyledger.astro.daily import Table
 from skyledger.astro.elements import write_cartesian, write_equinoctial_jacobian
 from skyledger.astro.vectors import Vector, dot, norm, plus, scaled, vector_at
 from skyledger.compiled import kernel
@@ -37,9 +38,8 @@ def lunisolar_drift(tt_s: Floats, elements: Floats, targets_tt_s: Floats) -> tup
     epochs_tt_s = as_times(tt_s)
     elapsed_s = np.clip(targets_tt_s - epochs_tt_s[:, None], -_LONGEST_S, _LONGEST_S)
     known_s = np.nan_to_num(elapsed_s)
-    span_s = np.arange(known_s.min(initial=0) - DAY_S, known_s.max(initial=0) + 3 * DAY_S, DAY_S)
-    days_tt_s = np.unique(epochs_tt_s // DAY_S) * DAY_S
-    almanac = almanac_for((days_tt_s[:, None] + span_s).ravel())
+    first_s, last_s = known_s.min(axis=1, initial=0.0), known_s.max(axis=1, initial=0.0)
+    almanac = ALMANAC.covering(epochs_tt_s + first_s, epochs_tt_s + last_s)
     drift = np.zeros((*elapsed_s.shape, 2, 6))
     orbits = np.array(elements[:, :6], order="C")
     _write_drifts(almanac, epochs_tt_s, orbits, np.ascontiguousarray(elapsed_s), drift)
@@ -55,7 +55,7 @@ def _tide(position: Vector, body: Vector, mu_km3_s2: float) -> Vector:
 
 @kernel
 def _write_drifts(
-    almanac: Floats, tt_s: Floats, elements: Floats, elapsed_s: Floats, out: Floats
+    almanac: Table, tt_s: Floats, elements: Floats, elapsed_s: Floats, out: Floats
 ) -> None:
     moved, state, bodies, gauss = np.empty(6), np.empty(6), np.empty(6), np.empty((6, 6))
     total = np.empty((2, 6))

@@ -216,7 +216,9 @@ def _survey(
             least_cosine = min(least_cosine, dot(pole, vector_at(region[POLE:])) - doubt**2)
             cell_volume = range_km**5 * step * 2.0 * half_width / _RATE_NODES
             per_state = 2.0 / (MU_KM3_S2 * axis_km) ** 1.5
-            density += cell_volume * per_state * eccentric_density(axis_km, eccentricity, pole[2])
+            density += (
+                cell_volume * per_state * eccentric_density(axis_km, eccentricity, pole[2], 0.0)
+            )
     if last == 0.0:
         return math.nan, math.nan, 0.0
     margin = 1.0 + 2.0 * step

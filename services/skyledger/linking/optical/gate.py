@@ -65,7 +65,8 @@ def gate(regions: Floats, rows: Ints, tt_s: Floats, elements: Floats, covariance
 
     def work(start: int, stop: int) -> Floats:
         out = np.empty((_MOST_PASSES * (stop - start), 8))
-        given = (array[start:stop] for array in (tt_s, orbits, widened, information))
+        part = slice(start, stop)
+        given = tt_s[part], orbits[part], widened[part], information[part]
         passed = out[: _write_passes(candidates, *given, Fit.blank(), out)].copy()
         passed[:, 0] += start
         return passed

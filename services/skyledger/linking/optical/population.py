@@ -29,16 +29,19 @@ _CIRCULAR_FAMILIES = 3  # the first ones
 
 
 @kernel
-def _size_and_pole_density(
-    family: int, axis_km: float, axis_variance: float, cos_inclination: float, pole_variance: float
-) -> float:
-    """Log-normal in size and Fisher's distribution in pole, widened by the given variances."""
-    axis_variance += _FAMILIES[family, _AXIS_SPREAD] ** 2
-    sharpness = 1.0 / (_FAMILIES[family, _POLE_SPREAD_RAD] ** 2 + pole_variance)
-    exponent = math.log(axis_km / _FAMILIES[family, _AXIS_KM]) ** 2 / (-2.0 * axis_variance)
-    shape = math.exp(exponent + sharpness * (cos_inclination - 1.0))
-    scale = sharpness / (-math.expm1(-2.0 * sharpness) * math.sqrt(axis_variance))
-    return float(_FAMILIES[family, _COUNT] * shape * scale / (2.0 * math.pi) ** 2.5)
+def _pole_density(family: int, cos_inclination: float, variance: float) -> float:
+    """Objects per radian of longitude, on Fisher's distribution of the pole. Like those that
+    follow, it is widened by a variance."""
+    sharpness = 1.0 / (_FAMILIES[family, _POLE_SPREAD_RAD] ** 2 + variance)
+    fisher = sharpness * math.exp(sharpness * (cos_inclination - 1.0)) / -math.expm1(-2 * sharpness)
+    return float(_FAMILIES[family, _COUNT] * fisher / (2.0 * math.pi) ** 2)
+
+
+@kernel
+def _size_density(family: int, axis_km: float, variance: float) -> float:
+    variance += _FAMILIES[family, _AXIS_SPREAD] ** 2
+    excess = math.log(axis_km / _FAMILIES[family, _AXIS_KM])
+    return math.exp(excess**2 / (-2.0 * variance)) / math.sqrt(2.0 * math.pi * variance)
 
 
 @kernel
@@ -60,32 +63,43 @@ def circular_density(axis_km: float, cos_inclination: float, relative_noise: flo
         spread = _FAMILIES[family, _ECCENTRICITY_SPREAD]
         axis_variance = (4.0 * spread**2 + relative_noise**2) * 4.0 / 9.0
         pole_variance = (0.3 * spread) ** 2 + relative_noise**2  # by parallax, and by heading
-        total += _size_and_pole_density(
-            family, axis_km, axis_variance, cos_inclination, pole_variance
-        )
+        size = _size_density(family, axis_km, axis_variance)
+        total += size * _pole_density(family, cos_inclination, pole_variance)
     return total
 
 
 @kernel
-def eccentric_density(axis_km: float, eccentricity: float, cos_inclination: float) -> float:
+def eccentric_density(
+    axis_km: float, eccentricity: float, cos_inclination: float, variance: float
+) -> float:
     """Of all the families that `circular_density` leaves out."""
     total = 0.0
     for family in range(_CIRCULAR_FAMILIES, len(_FAMILIES)):
-        plane = _size_and_pole_density(family, axis_km, 0.0, cos_inclination, 0.0)
-        total += plane * _eccentricity_density(family, eccentricity, 0.0)
+        size = _size_density(family, axis_km, variance)
+        shape = _eccentricity_density(family, eccentricity, variance)
+        total += size * shape * _pole_density(family, cos_inclination, 0.0)
     return total
 
 
 @kernel
 def log_element_density(elements: Floats, covariance: Floats) -> float:
     """Objects per unit of the equinoctial elements, averaged over an estimate's uncertainty."""
-    n, eccentricity = elements[0], math.hypot(elements[1], elements[2])
-    stretch = 2.0 / (1.0 + elements[3] ** 2 + elements[4] ** 2)
-    axis_variance = covariance[0, 0] / (1.5 * n) ** 2
-    eccentricity_variance = 0.5 * (covariance[1, 1] + covariance[2, 2])
+    n, h, k = elements[0], elements[1], elements[2]
+    axis_km, stretch = semi_major_axis_km(n), 2.0 / (1.0 + elements[3] ** 2 + elements[4] ** 2)
+    scale = -1.0 / (1.5 * n)  # from mean motion to ln a
+    aa, ah, ak = scale**2 * covariance[0, 0], scale * covariance[0, 1], scale * covariance[0, 2]
     pole_variance = 0.5 * stretch**2 * (covariance[3, 3] + covariance[4, 4])
-    axis_km, total = semi_major_axis_km(n), 1e-300
-    for family in range(len(_FAMILIES)):
-        plane = _size_and_pole_density(family, axis_km, axis_variance, stretch - 1.0, pole_variance)
-        total += plane * _eccentricity_density(family, eccentricity, eccentricity_variance)
-    return math.log(total * stretch**2 / (1.5 * n))
+    mean_variance = (aa + covariance[1, 1] + covariance[2, 2]) / 3.0
+    total = 1e-300 + eccentric_density(axis_km, math.hypot(h, k), stretch - 1.0, mean_variance)
+    for family in range(_CIRCULAR_FAMILIES):
+        # A short arc ties size to eccentricity, so the size is taken given the family's shape.
+        spread = _FAMILIES[family, _ECCENTRICITY_SPREAD] ** 2
+        hh, hk, kk = covariance[1, 1] + spread, covariance[1, 2], covariance[2, 2] + spread
+        area = hh * kk - hk * hk
+        by_h, by_k = (ah * kk - ak * hk) / area, (ak * hh - ah * hk) / area
+        distance_squared = (kk * h * h - 2.0 * hk * h * k + hh * k * k) / area
+        shape = math.exp(-0.5 * distance_squared) / (2.0 * math.pi * math.sqrt(area))
+        given_km = axis_km * math.exp(min(max(-by_h * h - by_k * k, -9.0), 9.0))
+        size = _size_density(family, given_km, max(aa - by_h * ah - by_k * ak, 0.0))
+        total += size * shape * _pole_density(family, stretch - 1.0, pole_variance)
+    return math.log(total * stretch**2 * -scale)

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from skyledger.linking.optical.short_arcs import ShortArcs
 
 _TRUSTED_BENDING = 2e-3  # radii: a geostationary range known to about 700 km
+_SHORT_ARC_RAD = 1.5
 
 
 class OpticalScout:
@@ -101,6 +102,11 @@ class OpticalScout:
         """
         regions, survived = self._regions(pool), np.ones(len(rows), np.bool_)
         doubtful = np.flatnonzero(bending(parents.elements, parents.covariance) > _TRUSTED_BENDING)
+        # The maps are Keplerian, which will do within a short arc but not across nights.
+        first_tt_s = np.where(parents.members >= 0, pool.tt_s[parents.members], np.inf).min(axis=1)
+        last_tt_s = np.where(parents.members >= 0, pool.tt_s[parents.members], -np.inf).max(axis=1)
+        swept_rad = parents.elements[:, 0] * (last_tt_s - first_tt_s)
+        doubtful = doubtful[swept_rad[doubtful] < _SHORT_ARC_RAD]
         for i in doubtful[np.argsort(-parents.score[doubtful], kind="stable")]:
             if self._maps_left <= 0:
                 break

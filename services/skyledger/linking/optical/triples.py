@@ -1,7 +1,7 @@
 """From pairs to sets of three, the least that can tell a true orbit from a false one.
 
 Two pairs that share a tracklet can be one object only if they meet on its admissible region. The
-boundary-value method stops there; the others then carry one orbit to all three tracklets.
+boundary-value method then asks for a third Lambert arc; the others carry one orbit to all three.
 """
 
 import math
@@ -11,6 +11,7 @@ import numpy as np
 
 from skyledger.compiled import kernel
 from skyledger.linking.optical.admissible import TT_S, Bounds
+from skyledger.linking.optical.boundary_value import search_ranges, turn_counts
 from skyledger.linking.optical.initial_value import Fit, assume_little, converge
 from skyledger.linking.optical.pairs import (
     ELEMENTS,
@@ -22,8 +23,9 @@ from skyledger.linking.optical.pairs import (
 from skyledger.model.arrays import Floats, Ints
 
 _MOST_PAIRS = 64
-_LEAST_PAIR_LOG_ODDS = -10.0
+_LEAST_PAIR_LOG_ODDS = -12.0
 _MEETING_GATE = 30.0
+_MEETING_LOG_ODDS = 10.0  # about what it is worth that two pairs meet
 _FIT_GATE = 26.0  # six degrees of freedom: one true set in 4,000 is lost
 
 
@@ -73,8 +75,12 @@ def _write_triples(
             longer = abs(regions[members[1], TT_S] - tt_s) > abs(regions[members[2], TT_S] - tt_s)
             for k in range(6):
                 fit.elements[k] = (first if longer else second)[ELEMENTS + k]
-            odds[count] = first[LOG_ODDS] + second[LOG_ODDS] - 0.5 * distance_squared
-            if fitted:
+            if not fitted:
+                if not _joined(regions[members[1]], regions[members[2]], fit.state):
+                    continue
+                both = first[LOG_ODDS] + second[LOG_ODDS]
+                odds[count] = both + _MEETING_LOG_ODDS - 0.5 * distance_squared
+            else:
                 assume_little(fit)
                 chi_squared = converge(fit, regions, members, tt_s, _FIT_GATE)
                 if chi_squared == math.inf:
@@ -84,3 +90,14 @@ def _write_triples(
                 elements[count, k] = fit.elements[k]
             count += odds[count] > -math.inf
     return count
+
+
+@kernel
+def _joined(first: Floats, second: Floats, state: Floats) -> bool:
+    """Whether any Lambert arc agrees with the rates of both."""
+    early, late = (first, second) if first[TT_S] < second[TT_S] else (second, first)
+    fewest, most = turn_counts(early, late)
+    found = False
+    for turns in range(fewest, most):
+        found = found or search_ranges(early, late, turns, state)
+    return found

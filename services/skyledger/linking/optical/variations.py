@@ -69,7 +69,7 @@ def confidence_sheet(track: Sequence[Evidence], tt_s: float, state: Floats) -> S
     # Corners that the track rules out anyway must not spoil the shape where it matters.
     weights = np.nan_to_num(1.0 / (1.0 + np.abs(costs - least) / (4.0 * _REACH) ** 2))[:, None]
     terms = weights * _monomials(points)
-    coefficients = np.linalg.lstsq(terms, weights * np.nan_to_num(bent))[0]
+    coefficients = np.linalg.lstsq(terms, weights * np.nan_to_num(bent))[0].astype(np.float64)
     strays = (_monomials(points) @ coefficients - bent) / units @ directions * np.sqrt(information)
     follows = np.all(np.abs(strays[costs - least < 2.0 * _REACH**2]) < 1.0)
     fits = least[0] < 2.0 * _REACH**2 + 4.0 * len(track)
