@@ -15,11 +15,7 @@ from msgspec.structs import replace
 from scipy.linalg import solve_triangular
 
 from skyledger.astro.constants import EARTH_ROTATION_RAD_S
-from skyledger.astro.elements import (
-    cartesian_from_equinoctial,
-    cartesian_jacobian,
-    equinoctial_jacobian,
-)
+from skyledger.astro.elements import cartesian_from_equinoctial, cartesian_jacobian
 from skyledger.astro.measurements import directions_gcrf, reported_angles
 from skyledger.estimation.attributables import compress
 from skyledger.estimation.filter import Filter
@@ -209,15 +205,9 @@ def _motion(
     tt_s, elements, _ = stack(estimates)
     later = np.setdiff1d(np.arange(len(estimates)), bounds)
     predictions = orbit_filter.predict([estimates[row - 1] for row in later], tt_s[later])
-    before = elements[later - 1]
-    moved = orbit_filter.propagator.propagate(
-        tt_s[later - 1], cartesian_from_equinoctial(before), tt_s[later]
-    )
     transition, noise = np.zeros((2, len(estimates), 8, 8))
     jumps = np.zeros((len(estimates), 8))
-    transition[later] = (
-        equinoctial_jacobian(predictions.elements) @ moved.transition @ cartesian_jacobian(before)
-    )
+    transition[later] = predictions.transition
     jumps[later] = difference(predictions.elements, elements[later])
     noise[later] = predictions.parts[:, NOISE]
     return transition, jumps, noise

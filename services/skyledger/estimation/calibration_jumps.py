@@ -8,6 +8,7 @@ from skyledger.estimation.calibration_arcs import BIASES, Arc
 from skyledger.model.arrays import Bools, Floats
 
 _MOST_TRIALS = 64
+_TINY = 1e-100  # the information on a bias of something that the sensor does not measure
 
 
 def clearest_jump(
@@ -16,7 +17,7 @@ def clearest_jump(
     """The significance in sigmas, and the time, of the step in one bias that fits best.
 
     `looks` marks the sensor's own in each arc. The significance is the lesser of the formal one and
-    that from the scatter between objects, so it takes many objects to show a jump.
+    the jackknife's over objects, so that one object's burn is no jump.
     """
     rows = [row for row, own in enumerate(looks) if own.any()]
     times = [np.array([a.tt_s for a in arcs[row].attributables])[looks[row]] for row in rows]
@@ -29,22 +30,22 @@ def clearest_jump(
     places = [stretch[gaps_s[stretch].argmax()] for stretch in stretches]
     trials_tt_s = np.array([-np.inf, *(ordered[:-1] + gaps_s / 2)[places]])
 
-    pulls = np.empty((len(rows), 5, len(trials_tt_s)))
-    squares, overlaps = np.zeros((2, *pulls.shape[1:]))
-    for pull, row, tt_s in zip(pulls, rows, times, strict=True):
+    pulls, squares, overlaps = np.empty((3, len(rows), 5, len(trials_tt_s)))
+    for n, (row, tt_s) in enumerate(zip(rows, times, strict=True)):
         partials = arcs[row].by_fault[:, looks[row], BIASES].transpose(2, 1, 0)
         after = (tt_s[:, None] > trials_tt_s).astype(np.float64)
-        information = weights[row] * partials @ partials.swapaxes(1, 2) @ after
-        pull[:] = weights[row] * partials @ residuals[row] @ after
-        squares += np.sum(after * information, axis=1)
-        overlaps += information.sum(axis=1)
+        products = weights[row] * partials @ partials.swapaxes(1, 2) @ after
+        pulls[n] = weights[row] * partials @ residuals[row] @ after
+        squares[n], overlaps[n] = np.sum(after * products, axis=1), products.sum(axis=1)
 
     # The first trial is a constant bias, which is no jump: take it out of the others.
-    shares = overlaps / (squares[:, :1] + 1e-300)
+    shares = overlaps.sum(axis=0) / (squares[:, :, :1].sum(axis=0) + _TINY)
     pulls -= shares * pulls[:, :, :1]
-    formal = np.maximum(squares - shares * overlaps, 1e-9 * squares) + 1e-300
-    total = pulls.sum(axis=0)
-    scattered = np.maximum(np.sum(pulls**2, axis=0), formal)
-    bias, trial = np.unravel_index(np.argmax(total**2 / scattered), total.shape)
-    sigmas = abs(total[bias, trial]) / np.sqrt(scattered[bias, trial])
-    return float(sigmas), float(trials_tt_s[np.argmax(total[bias] ** 2 / formal[bias])])
+    information = squares - 2 * shares * overlaps + shares**2 * squares[:, :, :1]
+    total = np.maximum(information.sum(axis=0), 1e-9 * squares.sum(axis=0)) + _TINY
+    steps = pulls.sum(axis=0) / total
+    left_out = (pulls - information * steps) / np.maximum(total - information, 1e-9 * total)
+    sigmas = np.abs(steps) / np.sqrt(np.maximum(np.sum(left_out**2, axis=0), 1 / total))
+    bias = sigmas.max(axis=1).argmax()
+    trial = np.argmax(steps[bias] ** 2 * total[bias])
+    return float(sigmas[bias, trial]), float(trials_tt_s[trial])
