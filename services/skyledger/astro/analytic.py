@@ -279,8 +279,11 @@ def _to_mean(elements: Floats, equators: Floats, energy_partials: Floats) -> Non
         _add_periodic(state, -1.0)
         write_equinoctial(state, own)
         axis_km, eta, c = _shape(own)
-        disturbed = 0.5 - _zonal_rates(axis_km, eta, c)[3]
-        own[0] = (binding / disturbed) ** 1.5 / MU_KM3_S2
+        own[0] = (binding / (0.5 - _zonal_rates(axis_km, eta, c)[3])) ** 1.5 / MU_KM3_S2
+        oblate = 4.5 * own[0] * J2 * (EARTH_RADIUS_KM / axis_km) ** 2 / eta**3
+        for j in range(1, 5):
+            slope = (0.5 - 1.5 * c * c) / eta**2 if j < 3 else c * (1.0 + c) ** 2
+            energy_partials[i, j] += oblate * slope * own[j]
 
 
 @kernel

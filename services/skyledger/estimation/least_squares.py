@@ -48,8 +48,8 @@ class Fits(Columns):
     covariance: Floats
     chi_squared: Floats
     log_volume: Floats
-    """Half the log determinant of the covariance of all the unknowns. Drag, radiation and the errors
-    of the dynamics count in units of their priors."""
+    """Half the log determinant of the covariance of all the unknowns. Drag, radiation and the
+    errors of the dynamics count in units of their priors."""
     shares: Floats
     """Shape (N, K): each tracklet's part of `chi_squared`."""
     states: Floats
@@ -135,22 +135,26 @@ def fit_without_outliers(
 ) -> tuple[Fits, Bools]:
     """Like `fit_orbits`, and say which members stayed in.
 
-    While a tracklet's share of chi-squared is over its limit (N, K), the worst one is left out,
-    until only `fewest` remain.
+    While a tracklet's share of chi-squared is over its limit (N, K), one is left out, until only
+    `fewest` remain. An outlier drags its neighbours along, so each is tried in turn.
     """
     fits = fit_orbits(dynamics, packed, members, tt_s, elements, states)
     kept = members >= 0
     while True:
-        excess = np.where(kept, fits.shares / limits, 0.0)
         spare = np.isfinite(fits.chi_squared) & (kept.sum(axis=1) > fewest)
-        again = np.flatnonzero(spare & (excess.max(axis=1, initial=0.0) > 1.0))
+        again = np.flatnonzero(spare & (kept & (fits.shares > limits)).any(axis=1))
         if not len(again):
             return fits, kept
-        kept[again, excess[again].argmax(axis=1)] = False
-        rest = np.where(kept[again], members[again], -1)
-        fits[again] = fit_orbits(
-            dynamics, packed, rest, tt_s[again], fits.elements[again], fits.states[again]
+        trial, place = np.nonzero(kept[again])
+        rows = again[trial]
+        rest = np.where(kept[rows], members[rows], -1)
+        rest[np.arange(len(rows)), place] = -1
+        trials = fit_orbits(
+            dynamics, packed, rest, tt_s[rows], fits.elements[rows], fits.states[rows]
         )
+        order = np.lexsort((trials.chi_squared, trial))
+        best = order[np.searchsorted(trial, np.arange(len(again)))]
+        fits[again], kept[again, place[best]] = trials[best], False
 
 
 def _step(

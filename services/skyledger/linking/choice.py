@@ -99,11 +99,13 @@ def _leads(tree: Tree, chosen: Ints, ours: Ints, rivals: Ints, shared: Ints) -> 
         part: Floats = np.where(variant, 1.0, np.minimum(shared / (sizes[which] - 1), 1.0))
         return part * score[which]
 
-    # A full hypothesis lacks tracklets for want of room: only one of the same field is a rival.
-    full = np.flatnonzero(variant & (sizes[chosen[ours]] == MAX_MEMBERS))
-    in_both[full] |= ~pool.overlapping(mine[full], theirs[full]).any(axis=2)
     # The same members on another orbit put them all in doubt.
     at_issue = (in_both != variant[:, None]) | (mine == theirs).all(axis=1, keepdims=True)
+    # A full hypothesis lacks tracklets for want of room. Only a clash in one field shows that a
+    # rival is not just more of the same object.
+    full = np.flatnonzero(sizes[chosen[ours]] == MAX_MEMBERS)
+    clash = pool.overlapping(mine[full], theirs[full]).any(axis=2) & ~in_both[full]
+    at_issue[full] &= np.where(variant[full, None], clash, clash.any(axis=1, keepdims=True))
     lead = np.where(at_issue & (mine >= 0), (stake(chosen[ours]) - stake(rivals))[:, None], np.inf)
     least = np.full((len(chosen), mine.shape[1]), np.inf)
     np.minimum.at(least, ours, lead)

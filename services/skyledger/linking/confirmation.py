@@ -2,13 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 
+from skyledger.astro.constants import DAY_S
 from skyledger.astro.elements import cartesian_from_equinoctial
 from skyledger.astro.propagator import Propagator
 from skyledger.estimation.dynamics import AnalyticDynamics, FullDynamics
+from skyledger.estimation.gaussians import stack
 from skyledger.estimation.least_squares import fit_without_outliers
+from skyledger.linking.mean_orbits import match, mean_orbits
 from skyledger.linking.pool import Pool
 from skyledger.linking.scoring import fits_well, misfit, own_misfits, own_states
 from skyledger.model.arrays import Floats, Ints
@@ -83,10 +87,29 @@ def agree(
     start: Estimate,
 ) -> bool:
     """Whether one orbit, started from an estimate of the full model, fits all these tracklets."""
+    if any(one.overlaps(other) for one, other in combinations(attributables, 2)):
+        return False
     tt_s, elements = np.array([start.tt_s]), start.elements[None].copy()
     elements[:, DRAG] /= FullDynamics(propagator).drag_ratios(tt_s, elements)
     [fitted] = confirm(propagator, settings, [attributables], tt_s, elements)
     return fitted is not None and len(fitted.attributables) == len(attributables)
+
+
+def repeats(
+    propagator: Propagator, settings: LinkingSettings, fits: Sequence[Confirmed]
+) -> set[int]:
+    """The places of the fits that are of the same object as an earlier one."""
+    found: set[int] = set()
+    if len(fits) < 2:
+        return found
+    orbits = mean_orbits(*stack([fit.estimate for fit in fits]))
+    pairs = match(orbits, orbits, settings.span_days * DAY_S)
+    for first, later in zip(pairs.first.tolist(), pairs.second.tolist(), strict=True):
+        if first < later and not found & {first, later}:
+            both = [*fits[first].attributables, *fits[later].attributables]
+            if agree(propagator, settings, both, fits[first].estimate):
+                found.add(later)
+    return found
 
 
 def _pooled(groups: Sequence[Sequence[Attributable]]) -> tuple[Pool, Ints]:

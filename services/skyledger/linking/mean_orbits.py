@@ -94,7 +94,7 @@ def match(first: MeanOrbits, second: MeanOrbits, span_s: float) -> Matches:
 
 
 def _neighbours(first: MeanOrbits, second: MeanOrbits) -> Ints:
-    """Pairs (M, 2) that are close in mean motion and in plane, once J2 has turned it to one time."""
+    """Pairs (M, 2) close in mean motion and in plane, once J2 has turned it to one time."""
     pairs = [np.empty((0, 2), np.int64)]
     if len(first) and len(second):
         tt_s = float(np.median(min(first.tt_s, second.tt_s, key=len)))
@@ -108,7 +108,7 @@ def _neighbours(first: MeanOrbits, second: MeanOrbits) -> Ints:
 
 
 def _trees(orbits: MeanOrbits, tt_s: float) -> list[tuple[Ints, cKDTree, float]]:
-    """A k-d tree for each class of uncertainty, so that a few vague orbits widen no other search."""
+    """A k-d tree for each class of uncertainty, so that vague orbits widen no other search."""
     n, h, k, p, q = orbits.elements[:, :5].T
     variance = np.einsum("nii->in", orbits.covariance)
     elapsed_s = tt_s - orbits.tt_s

@@ -17,8 +17,6 @@ from skyledger.model import attributable as column
 from skyledger.model.arrays import Bools, Floats, Ints
 from skyledger.model.attributable import Attributable
 
-_LOOK_APART_RAD = np.pi / 2  # a quarter of the period, as in Pastor's table 2
-
 
 @dataclass(frozen=True)
 class Pool:
@@ -106,9 +104,8 @@ class Pool:
     def has_orbit(self) -> Bools:
         return np.isfinite(self.initial.chi_squared)
 
-    def looks(self, members: Ints, elements: Floats) -> Ints:
-        """How many members lie a quarter of a period apart. Closer ones repeat one another."""
-        apart_s = _LOOK_APART_RAD / elements[:, 0]
+    def looks(self, members: Ints, apart_s: Floats | float) -> Ints:
+        """How many members of each set lie this far apart in time. Closer ones add little."""
         counts, last_tt_s = np.zeros(len(members), np.int64), np.full(len(members), -np.inf)
         for tt_s in np.sort(np.where(members >= 0, self.tt_s[members], np.nan), axis=1).T:
             fresh = tt_s - last_tt_s >= apart_s

@@ -12,15 +12,19 @@ from skyledger.linking.scoring import fits_well, misfit, summed
 from skyledger.linking.sightings import sightings
 from skyledger.model import attributable as column
 from skyledger.model.arrays import Bools, Floats, Ints
+from skyledger.model.orbit import MOTION
 from skyledger.model.settings.linking import LinkingSettings
 
 LOG_CROWDING = 26.5
 """Unknown objects in a unit volume of elements where low orbits are dense, times (2π)³: ten
 thousand within 30% in mean motion and 0.03 in eccentricity."""
-_ANGULAR_CROWDING_S2 = 1e11
-"""Tracklets for a steradian and a (rad/s)² of rate, times (2π)²."""
+_UNEXPLAINED_TRACKLETS = 600.0  # in the sky at one time, spread with these sigmas:
+_SPREADS = np.array([1.0, 1e-4, 1000.0, 4.0])  # in angle, its rate, range and its rate
 _NOISE_FREEDOM = 10.0  # how firmly we believe the stated sigmas, as a number of samples
 _FEWEST_LOOKS = 3
+_LOOKS_APART_RAD = np.pi / 2  # a quarter of the period, as in Pastor's table 2
+_RIPE_SCORE = 20.0
+_SETTLED_SIZE, _SETTLED_BRANCHES = 4, 3  # such an orbit takes in its tracks in any order
 
 
 class RangedScout:
@@ -29,6 +33,8 @@ class RangedScout:
     def __init__(self, settings: LinkingSettings) -> None:
         self._settings = settings
         self._span_s = settings.span_days * DAY_S
+        # More than the tree keeps, but a bound, so that no crowd costs more than a fixed time.
+        self._branches = 2 * settings.hypotheses_per_tracklet
 
     def seeds(self, pool: Pool, first_fresh: int) -> Seeds:
         rows = np.flatnonzero(pool.has_orbit)
@@ -36,7 +42,7 @@ class RangedScout:
         pairs = match(pool.mean[fresh], pool.mean[rows], self._span_s)
         pairs = replace(pairs, first=fresh[pairs.first], second=rows[pairs.second])
         pairs = pairs[pairs.second < pairs.first]
-        pairs = pairs[self._likeliest(pairs.first, pairs.log_likelihood)]
+        pairs = pairs[ranks(pairs.first, pairs.log_likelihood) < self._branches]
         members = members_of(np.column_stack([pairs.first, pairs.second]))
         elements = pool.initial.elements[pairs.first] + pairs.corrections
         return Seeds(members, pool.tt_s[pairs.first], elements)
@@ -48,7 +54,9 @@ class RangedScout:
             orbits = mean_orbits(hypotheses.tt_s, hypotheses.elements, hypotheses.covariance)
             found = match(orbits, pool.mean[tracks], self._span_s)
             found = found[(hypotheses.members[found.first] != tracks[found.second, None]).all(1)]
-            found = found[self._likeliest(found.first, found.log_likelihood)]
+            settled = hypotheses.sizes[found.first] >= _SETTLED_SIZE
+            branches = np.where(settled, _SETTLED_BRANCHES, self._branches)
+            found = found[ranks(found.first, found.log_likelihood) < branches]
             elements = hypotheses.elements[found.first] + found.corrections
             parts.append(Extensions(found.first, tracks[found.second], elements))
         return Extensions.joined(parts)
@@ -57,20 +65,16 @@ class RangedScout:
         """Laplace's approximation of the evidence, with the scale of the noise left in doubt."""
         added, freedom = misfit(pool, hypotheses.members, hypotheses.chi_squared)
         penalty = 0.5 * (_NOISE_FREEDOM + freedom) * np.log1p(added / _NOISE_FREEDOM)
-        sigmas = pool.summary[:, [column.AT_SIGMA_ANGLE, column.AT_SIGMA_ANGLE_RATE]]
-        by_angles = np.nan_to_num(np.log(_ANGULAR_CROWDING_S2 * sigmas.prod(axis=1) ** 2))
-        alone = np.where(pool.has_orbit, pool.initial.log_volume + LOG_CROWDING, by_angles)
+        # A tracklet with no orbit is weighed by the share of all tracklets that look just like it.
+        cells = np.fmin(pool.summary[:, column.AT_SIGMA_ANGLE :] / _SPREADS, 1.0) ** (2, 2, 1, 1)
+        alike = np.log(_UNEXPLAINED_TRACKLETS * cells.prod(axis=1))
+        alone = np.where(pool.has_orbit, pool.initial.log_volume + LOG_CROWDING, alike)
         score = hypotheses.log_volume + LOG_CROWDING - summed(alone, hypotheses.members) - penalty
         return np.where(fits_well(added, freedom, self._settings), score, -np.inf)
 
     def ripe(self, pool: Pool, hypotheses: Hypotheses) -> Bools:
         ripe = hypotheses.sizes >= self._settings.tracklets_to_found
-        ripe &= hypotheses.score > 4.0 * self._settings.rival_margin
-        ripe[ripe] = (
-            pool.looks(hypotheses.members[ripe], hypotheses.elements[ripe]) >= _FEWEST_LOOKS
-        )
+        ripe &= hypotheses.score > _RIPE_SCORE
+        apart_s = _LOOKS_APART_RAD / hypotheses.elements[ripe, MOTION]
+        ripe[ripe] = pool.looks(hypotheses.members[ripe], apart_s) >= _FEWEST_LOOKS
         return ripe
-
-    def _likeliest(self, groups: Ints, log_likelihood: Floats) -> Bools:
-        """Twice as many as the tree may keep, so that no crowd costs more than a bounded time."""
-        return ranks(groups, log_likelihood) < 2 * self._settings.hypotheses_per_tracklet

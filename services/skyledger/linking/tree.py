@@ -56,7 +56,7 @@ class Tree:
 
 
 class Grower:
-    """Grows trees. A hypothesis of angles alone is the optical scout's; any other is the radar's."""
+    """Grows trees. A hypothesis of angles alone is the optical scout's; the rest are ranged."""
 
     def __init__(self, settings: LinkingSettings, ranged: Scout, optical: Scout) -> None:
         self.settings = settings

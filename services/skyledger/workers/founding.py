@@ -1,4 +1,4 @@
-"""Turning proposals into objects: the last word on whether they are real, and whether they are new."""
+"""Turning proposals into objects: the last word on whether they are real, and new."""
 
 from collections.abc import Sequence
 
@@ -6,7 +6,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from skyledger.astro.constants import DAY_S
-from skyledger.linking.confirmation import Confirmed, confirm
+from skyledger.linking.confirmation import Confirmed, confirm, repeats
 from skyledger.model.messages import Promotion
 from skyledger.store import tables
 from skyledger.store.transaction import Transaction
@@ -51,6 +51,9 @@ class Founder:
         )
         passed = [(fit, p.probability) for fit, p in zip(fits, proposals, strict=True) if fit]
         transaction.count("proposals_refuted", len(proposals) - len(passed))
+        # The later of two fits of one object is left for correlation to give to the first.
+        again = repeats(engine.propagator, engine.settings.linking, [fit for fit, _ in passed])
+        passed = [both for place, both in enumerate(passed) if place not in again]
 
         known = self._recognised([fit for fit, _ in passed], transaction)
         for (fit, probability), recognition in zip(passed, known, strict=True):

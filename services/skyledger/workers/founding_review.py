@@ -51,7 +51,7 @@ def review(engine: Engine, ledger: Ledger, now_tt_s: float) -> None:
                 "breakup",
                 breakup.tt_s,
                 parent_id,
-                f"{len(breakup.fragments)} new objects left it at about {iso_from_tt(breakup.tt_s)}",
+                f"{len(breakup.fragments)} new objects left it near {iso_from_tt(breakup.tt_s)}",
                 fragment_ids=[entries[row].object_id for row in breakup.fragments],
                 median_delta_v_m_s=float(np.median(breakup.speeds_m_s)),
             )

@@ -1,4 +1,4 @@
-"""Linking in the stream: the hypothesis tree, kept in the store and grown by one worker at a time."""
+"""Linking in the stream: the tree is kept in the store, and grown by one worker at a time."""
 
 import uuid
 from collections.abc import Iterable, Mapping
@@ -29,7 +29,7 @@ from skyledger.workers.linking_tables import (
 )
 from skyledger.workers.records import fingerprint
 
-_LEFTOVERS_PER_STEP = 600
+LEFTOVERS_PER_STEP = 600
 _LEASE_MS = 10_000
 _PROPOSALS_KEY = "founding"  # one partition, since foundings commit one after another anyway
 
@@ -59,7 +59,7 @@ class Linker:
         head = transaction.get(TREE, HEAD) or TreeHead()
         # In this order: whatever is awaited or answered has then reached the mirror too.
         awaited = [
-            key for key, _ in store.between(tables.AWAITING_LINKING, limit=_LEFTOVERS_PER_STEP)
+            key for key, _ in store.between(tables.AWAITING_LINKING, limit=LEFTOVERS_PER_STEP)
         ]
         pending = self._unanswered(head)
         leftovers.refresh()
@@ -95,7 +95,7 @@ class Linker:
         return True
 
     def _has_work(self) -> bool:
-        """New leftovers, answers to proposals, or leftovers that have gone and taken rivals along."""
+        """New leftovers, answers to proposals, or rivals that have gone with their leftovers."""
         store, leftovers = self._engine.store, self._engine.leftovers
         if store.size(tables.AWAITING_LINKING):
             return True

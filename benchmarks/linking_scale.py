@@ -1,0 +1,46 @@
+"""The cost of linking radar leftovers, and of ten times as many from ten times as many objects.
+
+The sky is no larger, so each track has ten times as many neighbours. Trying every pair would cost a
+hundred times as much. Nothing is promoted, so every track stays a leftover to the end.
+"""
+
+import os
+import time
+
+os.environ["SKYLEDGER_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+from skyledger.estimation.attributables import compress
+from skyledger.linking.optical.scout import OpticalScout
+from skyledger.linking.ranged import RangedScout
+from skyledger.linking.tree import Grower, Tree
+from skyledger.model.settings import Settings
+from skyledger.simulation.scenario import RADAR, Scenario
+from skyledger.simulation.survey import Survey
+from skyledger.workers.linking import LEFTOVERS_PER_STEP
+
+OBJECTS = 1000, 10_000
+DAYS = 0.75
+
+
+def link(objects):
+    """Leftovers, hypotheses and CPU seconds."""
+    survey = Survey(Scenario(low=objects, days=DAYS, sensors=(RADAR,), withheld_fraction=1.0))
+    leftovers, settings = compress(survey.tracklets(), survey.sensors), Settings()
+    grower = Grower(settings.linking, RangedScout(settings.linking), OpticalScout(settings))
+    tree, began_s = Tree.empty(), time.process_time()
+    for start in range(0, len(leftovers), LEFTOVERS_PER_STEP):
+        tree = grower.grow(tree, leftovers[start : start + LEFTOVERS_PER_STEP])
+    return len(leftovers), len(tree.hypotheses), time.process_time() - began_s
+
+
+def main():
+    link(50)  # compiles
+    few, many = map(link, OBJECTS)
+    print("leftovers  hypotheses  CPU time")
+    for leftovers, hypotheses, spent_s in (few, many):
+        print(f"{leftovers:9,}  {hypotheses:10,}  {spent_s:6.2f} s")
+    print(f"{many[0] / few[0]:.1f} times the leftovers cost {many[2] / few[2]:.0f} times as much")
+
+
+if __name__ == "__main__":
+    main()
