@@ -29,6 +29,7 @@ _NUDGES = np.array([1e-11, 1e-6, 1e-6, 1e-6, 1e-6, 1e-6, 1e-6])
 # Where the air is too thin to tell, B* stays near zero: a value of 1 costs as much as 3 km.
 _BSTAR_PENALTY_KM = 3.0
 _MAX_ITERATIONS = 30
+_EXACT_KM2 = 1e-5
 
 
 class Fit(NamedTuple):
@@ -115,10 +116,11 @@ def _refined(parameters: Floats, tt_s: Floats, offsets_s: Floats, positions: Flo
         better = new_cost < cost
         parameters[rows[better]], residuals[better] = trial[better], tried[better]
         damping = np.where(better, damping / 10, np.maximum(damping * 100, 1e-5))
-        # It is done when the step kept its promise, so that another would find nothing more.
+        # It is done when a full step kept its promise, unless so long as to change the partials.
         promised = cost + (gradient * step).sum(axis=(1, 2))
-        going = ~(np.abs(new_cost - promised) < 0.02 * new_cost + 1e-4) | (damping > 1e-6)
-        going &= np.isfinite(cost) & (damping < 1e3) & ~(better & (cost - new_cost < 1e-3 * cost))
+        kept = (np.abs(new_cost - promised) < 0.02 * new_cost) & (new_cost > 0.01 * cost)
+        stalled = (damping > 1e3) | ~np.isfinite(cost) | (better & (new_cost > 0.999 * cost))
+        going = ~((kept & (damping < 1e-4)) | stalled | (np.fmin(cost, new_cost) < _EXACT_KM2))
         rows, residuals, damping = rows[going], residuals[going], damping[going]
         if not len(rows):
             break

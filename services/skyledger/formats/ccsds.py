@@ -63,6 +63,9 @@ def _kvn_fields(source: Source) -> Iterator[Field]:
         key, equals, value = line.partition("=")
         key = key.strip().upper()
         if key.startswith(("COMMENT", "#")):
+            # Version 1.0 of the TDM has no TRACK_ID, and providers give it as a comment.
+            if key.split() == ["COMMENT", "TRACK_ID"]:
+                yield Field(number, "COMMENT TRACK_ID", value.strip())
             continue
         if not equals:
             marker = key.endswith(("_START", "_STOP"))
@@ -145,7 +148,7 @@ def _xml_fields(source: Source) -> Iterator[Field]:
     flattener = _Flattener()
     # The declaration must come first, and blank lines above it must still be counted.
     chunks = source.chunks()
-    head = re.sub(r"<\?xml[^>]*>", lambda m: "\n" * m[0].count("\n"), next(chunks), count=1)
+    head = re.sub(r"\A\s*<\?xml[^>]*>", lambda found: "\n" * found[0].count("\n"), next(chunks))
     barren = 0
     for chunk in itertools.chain([head], chunks, [None]):
         try:

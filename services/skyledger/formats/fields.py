@@ -8,6 +8,7 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 from skyledger.astro.constants import ARCSEC_RAD
+from skyledger.formats.ccsds import time_scale
 from skyledger.formats.values import parse_angle_deg, parse_number, parse_time, quoted
 from skyledger.model.errors import InputError
 from skyledger.model.tracklet import AngleFrame
@@ -19,7 +20,7 @@ _TEXTS = {
     "time": "time epoch utc timestamp datetime obtime obstime dateobs timeutc utctime epochutc "
     "datetimeutc timestamputc observationtime t",
     "date": "date dateutc utcdate day",
-    "sensor": "sensor sensorid idsensor sensorname site siteid station stationid observatory stn",
+    "sensor": "sensorid sensor idsensor sensorname site siteid station stationid observatory stn",
     "other_sensor": "origsensorid",
     "tracklet": "trackletid tracklet trackid track",
     "object": "claimedobjectid objectid object norad noradid noradcatid satno satid satellite "
@@ -27,6 +28,7 @@ _TEXTS = {
     "label": "label origobjectid name objectname designator cospar cosparid",
     "field": "fieldid field",
     "frame": "referenceframe refframe",
+    "scale": "timesystem timescale",
     "uct": "uct",
 }
 _ANGLE = {"deg": DEGREE_RAD, "degrees": DEGREE_RAD, "dms": DEGREE_RAD, "rad": 1.0, "radians": 1.0}
@@ -86,6 +88,7 @@ def _table() -> dict[str, tuple[str, float]]:
 
 
 _TABLE = _table()
+_RANK = {name: rank for rank, name in enumerate(_TABLE)}
 
 
 class Column(NamedTuple):
@@ -116,19 +119,19 @@ def quantity_of(key: str) -> str | None:
 
 @lru_cache(maxsize=256)
 def layout_of(keys: tuple[str, ...]) -> Layout:
-    """Interpret a set of names. Two names for one measurement are an error."""
-    plain = [plain_key(key) for key in keys]
-    is_udl = "obtime" in plain
+    """Interpret a set of names. Of several for one quantity, the most usual is taken."""
+    plain = {key: plain_key(key) for key in keys}
+    is_udl = "obtime" in plain.values()
     columns: dict[str, Column] = {}
     unused = []
-    for key, name in zip(keys, plain, strict=True):
-        meaning = (_UDL.get(name) if is_udl else None) or _TABLE.get(name)
+    for key in sorted(keys, key=lambda key: _RANK.get(plain[key], -1)):
+        meaning = (_UDL.get(plain[key]) if is_udl else None) or _TABLE.get(plain[key])
         earlier = columns.get(meaning[0]) if meaning else None
         if meaning and not earlier:
             columns[meaning[0]] = Column(key, *meaning)
-        elif earlier and earlier.quantity not in ("object", "label"):
-            raise InputError(f"{quoted(earlier.key)} and {quoted(key)} mean the same: keep one")
-        elif name not in ("", "observations", "pointing"):
+        elif earlier and plain[earlier.key] == plain[key]:
+            raise InputError(f"{quoted(key)} is given twice")
+        elif plain[key] not in ("", "observations", "pointing"):
             unused.append(key)
     return Layout(tuple(columns.values()), tuple(unused), frozenset(columns), is_udl)
 
@@ -177,16 +180,17 @@ def _angle_rad(value: object, column: Column, decimal_mark: str | None) -> float
 def time_of(fields: Mapping[str, Any]) -> float:
     """The time of an observation, from one field, from date and time, or from a Julian date."""
     time, date = fields.get("time"), fields.get("date")
+    scale = time_scale(fields["scale"]) if "scale" in fields else "UTC"
     if time and date and re.match(r"\d\d?:", time):
-        return parse_time(f"{date} {time}")
+        return parse_time(f"{date} {time}", scale)
     if "julian_date" in fields and not time:
         if abs(fields["julian_date"]) > 4e4:
             raise InputError("the Julian date is not between 1957 and 2100")
-        utc = datetime(2000, 1, 1, 12) + timedelta(days=fields["julian_date"])
-        return parse_time(utc.isoformat())
+        calendar = datetime(2000, 1, 1, 12) + timedelta(days=fields["julian_date"])
+        return parse_time(calendar.isoformat(), scale)
     if not (time or date):
         raise InputError("it has no time")
-    return parse_time(time or date)
+    return parse_time(time or date, scale)
 
 
 def measurements_of(

@@ -33,11 +33,12 @@ def json_texts(source: Source) -> Iterator[tuple[int, str]]:
     where the next record begins, so the fault ends the file.
     """
     head = source.head.lstrip()
-    # The first record goes on past its line if that line leaves it open and the next continues it.
+    # The first record goes on past its line if that line leaves it open, unless the next line
+    # begins in the same way: then it was only cut short.
     first, _, rest = head.partition("\n")
-    opened = first.rstrip().endswith(("{", "[")) or rest.lstrip().startswith('"')
-    continued = first.rstrip().endswith(",") and first.count("{") > first.count("}")
-    if head.startswith("[") or _WRAPPER.match(head) or (head[0] == "{" and (opened or continued)):
+    unclosed = first.startswith("{") and first.count("{") > first.count("}")
+    cut_short = len(first) > 8 and rest.lstrip().startswith(first[:8])
+    if head.startswith("[") or _WRAPPER.match(head) or (unclosed and not cut_short):
         return _framed(source)
     return ((n, line.rstrip(",")) for n, line in source.lines() if line.lstrip()[0] != "#")
 
@@ -95,7 +96,7 @@ def _framed(source: Source) -> Iterator[tuple[int, str]]:
             if len(text) - at > MAX_RECORD_CHARACTERS:
                 raise oversized(line) from None
             text, at = text[at:], 0
-            wanted = 2 * len(text) + 1
+            wanted = min(2 * len(text), MAX_RECORD_CHARACTERS) + 1
             while len(text) < wanted and not finished:
                 chunk = next(chunks, None)
                 text, finished = text + (chunk or ""), chunk is None

@@ -42,9 +42,9 @@ def recognise(head: str) -> Format:
         return "mpc"
     if _TLE.search(head.expandtabs(1)):
         return "tle"
-    if re.search(r"^\s*\[\[sensor", head, re.MULTILINE):
+    if re.search(r"^[ \t]*\[\[sensor", head, re.MULTILINE):
         raise InputError("this is a sensors file: give it with --sensors")
-    if re.search(r"^\s*META_START", head, re.MULTILINE):
+    if re.search(r"^[ \t]*META_START", head, re.MULTILINE):
         raise InputError("a CCSDS message must begin with a line such as CCSDS_TDM_VERS = 2.0")
     first_line = start.partition("\n")[0]
     raise InputError(

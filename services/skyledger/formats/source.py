@@ -90,8 +90,10 @@ class Source:
         try:
             for chunk in self._rest:
                 self.head += chunk
-                if len(self.head) >= _HEAD_CHARACTERS:
+                if len(self.head.lstrip()) >= _HEAD_CHARACTERS:
                     break
+                if len(self.head) > MAX_RECORD_CHARACTERS:
+                    raise InputError("it begins with megabytes of blank space")
         except InputError as error:
             if not self.head.strip():
                 raise
@@ -192,7 +194,7 @@ def _read_one(
     try:
         with nullcontext(sys.stdin.buffer) if piped else file.open("rb") as stream:
             source = Source(name, stream)
-            if not source.head.strip() and len(source.head) < _HEAD_CHARACTERS:
+            if not source.head.strip():
                 yield Notice(f"{name} is empty")
                 return
             yield from read(source)

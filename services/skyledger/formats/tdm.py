@@ -5,6 +5,8 @@ import math
 import re
 from collections.abc import Iterable, Iterator
 
+from msgspec.structs import replace
+
 from skyledger.astro.constants import LIGHT_KM_S
 from skyledger.astro.time import iso_from_tt
 from skyledger.formats.ccsds import Field, time_scale
@@ -24,7 +26,7 @@ from skyledger.formats.values import (
 )
 from skyledger.model.errors import InputError
 from skyledger.model.sensor import Sensor
-from skyledger.model.tracklet import ANGLE_1, ANGLE_2, RANGE, RANGE_RATE, Rejection
+from skyledger.model.tracklet import ANGLE_1, ANGLE_2, RANGE, RANGE_RATE, AngleFrame, Rejection
 
 _COLUMNS = {
     "ANGLE_1": ANGLE_1,
@@ -46,6 +48,9 @@ _UNAMBIGUOUS_KM = 1e5
 _HELD_EPOCHS = 100_000
 _SEGMENTS = itertools.count()
 
+_Latest = dict[tuple[str, str | None], tuple[Series, set[int], int]]
+"""By sensor and claim, the latest segment's series, its columns and its number of epochs."""
+
 
 def read_tdm(
     fields: Iterable[Field], source: Source, names: SensorNames, unused: set[str]
@@ -54,8 +59,13 @@ def read_tdm(
     metadata: dict[str, str] = {}
     segment: _Segment | None = None
     last: Field | None = None
+    latest: _Latest = {}
     start, in_metadata = 0, False
     for field in fields:
+        if field.key == "COMMENT TRACK_ID":
+            if in_metadata:
+                metadata.setdefault("TRACK_ID", field.value)
+            continue
         if segment and last:
             yield from segment.add(last)
         last = None
@@ -65,7 +75,7 @@ def read_tdm(
         if field.key == "META_START":
             metadata, start, in_metadata = {}, field.line, True
         elif in_metadata and field.key in ("META_STOP", "DATA_START"):
-            segment, in_metadata = _Segment(metadata, start, source, names), False
+            segment, in_metadata = _Segment(metadata, start, source, names, latest), False
         elif field.key in ("DATA_START", "DATA_STOP"):
             continue
         elif segment:
@@ -143,8 +153,14 @@ class _Segment:
     """Joins the lines of one data section by their epochs: only each keyword is in time order."""
 
     def __init__(
-        self, metadata: dict[str, str], line: int, source: Source, names: SensorNames
+        self,
+        metadata: dict[str, str],
+        line: int,
+        source: Source,
+        names: SensorNames,
+        latest: _Latest,
     ) -> None:
+        self._latest, self._columns = latest, set[int]()
         self._line, self._source, self._metadata = line, source, metadata
         self._rows: dict[float, tuple[int, list[float]]] = {}
         self._capacity = _HELD_EPOCHS
@@ -175,16 +191,8 @@ class _Segment:
             raise InputError(f"unknown sensor: the receiver on PATH {metadata['PATH']}")
         self._sensor: Sensor = names.find(parties[known[0]])
         claim = claimed_identity(next((p for n, p in parties.items() if n != known[0]), ""))
-        track_id = metadata.get("TRACK_ID") or None
-        # A word such as SAT may stand for a different object in every segment.
-        distinct = track_id or (claim and (claim.isdigit() or designator(claim)))
-        self._series = Series(
-            self._sensor.id,
-            "radec" if conventions.word("ANGLE_TYPE") == "RADEC" else "azel",
-            track_id,
-            claim,
-            label="" if distinct else f"segment {next(_SEGMENTS)}",
-        )
+        frame: AngleFrame = "radec" if conventions.word("ANGLE_TYPE") == "RADEC" else "azel"
+        self._series = Series(self._sensor.id, frame, metadata.get("TRACK_ID") or None, claim)
         if self._series.angle_frame == "radec":
             radec_gcrf(0.0, 0.0, conventions.frame, 0.0)
         self._legs = 2.0 if self._sensor.range == "round_trip" else 1.0
@@ -237,8 +245,32 @@ class _Segment:
         if abs(row[column] - value) > 0:
             raise InputError(f"{field.key} already has another value at {iso_from_tt(tt_s)}")
         row[column] = value
+        self._columns.add(column)
+
+    def _label(self) -> None:
+        """Keep this segment apart from others, since a claim may be wrong or a mere word.
+
+        It joins the one before only if it adds other data types, or if each is a single epoch.
+        """
+        series, claim = self._series, self._series.claimed_object_id
+        before, columns, epochs = self._latest.get((series.sensor_id, claim), (series, set(), 0))
+        singles = (
+            epochs == len(self._rows) == 1 and claim and (claim.isdigit() or designator(claim))
+        )
+        if columns and (singles or not columns & self._columns):
+            frame = series.angle_frame if ANGLE_1 in self._columns else before.angle_frame
+            self._series = replace(before, angle_frame=frame)
+        else:
+            self._series, columns = replace(series, label=str(next(_SEGMENTS))), set()
+        self._latest[series.sensor_id, claim] = (
+            self._series,
+            columns | self._columns,
+            len(self._rows),
+        )
 
     def _release(self, epochs: list[float]) -> Iterator[Loose | Rejection]:
+        if not (self._series.tracklet_id or self._series.label):
+            self._label()
         for tt_s in epochs:
             line, values = self._rows.pop(tt_s)
             try:

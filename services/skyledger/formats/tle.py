@@ -31,6 +31,7 @@ _LINE_2 = re.compile(
     rf"2 +{_NUMBER}{_ANGLE}{_ANGLE} +(\d{{7}}){_ANGLE}{_ANGLE} +(\d\d?\.\d{{8}})[ \d]*", re.ASCII
 )
 DATA_LINE = re.compile(r"[12] +[A-Za-z]?\d+[A-Za-z]? .{25}")
+_CUT_LINE = re.compile(r"[12] [A-Z\d]\d{4}")
 _CHECKSUM_WORTH = bytes(b - 48 if 48 <= b <= 57 else b == 45 for b in range(256))
 
 
@@ -47,7 +48,7 @@ def read_element_sets(source: Source) -> Iterator[ElementSet | Rejection]:
         line = line.lstrip().expandtabs(1)
         if line[0] == "#":
             continue
-        kind = line[0] if DATA_LINE.match(line) else "name"
+        kind = line[0] if DATA_LINE.match(line) or _CUT_LINE.match(line) else "name"
         if first and kind != "2":
             yield source.reject("line 1 of an element set has no line 2", first_number, first)
             first, name = "", None

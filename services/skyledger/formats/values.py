@@ -59,7 +59,7 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 def parse_number(value: object, name: str, decimal_mark: str | None = None) -> float:
     """A finite number. `decimal_mark` is the one that the rest of the file uses, if known."""
     if isinstance(value, str):
-        text = value.strip()
+        text = _short(value, name)
         if "," in text or decimal_mark == "," or not _NUMBER.fullmatch(text):
             text = _with_decimal_point(text, name, decimal_mark)
         number = float(text) if _NUMBER.fullmatch(text) else math.nan
@@ -71,6 +71,13 @@ def parse_number(value: object, name: str, decimal_mark: str | None = None) -> f
         shown = "NaN" if value != value else quoted(value)
         raise InputError(f"{name} is {shown}, not a finite number")
     return number
+
+
+def _short(value: str, name: str) -> str:
+    # Matching a pattern can take time that grows with the square of the length.
+    if len(text := value.strip()) > 100:
+        raise InputError(f"{name} is {quoted(text)}, too long for a number")
+    return text
 
 
 def _with_decimal_point(text: str, name: str, decimal_mark: str | None) -> str:
@@ -94,7 +101,7 @@ def parse_angle_deg(
     """
     if not isinstance(value, str):
         return parse_number(value, name)
-    text = value.strip()
+    text = _short(value, name)
     parts = _SEXAGESIMAL.fullmatch(text)
     if not parts:
         return parse_number(text.removesuffix("°"), name, decimal_mark)
