@@ -8,7 +8,7 @@ track converges in a few steps, provided that it has the right count of revoluti
 
 import math
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -173,16 +173,9 @@ def _step(
     given = (members, predicted, transition, sigmas, priors, damping, active, report)
 
     def work(start: int, stop: int) -> None:
-        _step_all(
-            *(np.ascontiguousarray(array[start:stop]) for array in given),
-            packed.first,
-            packed.points,
-            packed.systematic,
-            fits.elements,
-            fits.states,
-            fits.covariance,
-            fits.shares,
-        )
+        parts: list[Any] = [np.ascontiguousarray(array[start:stop]) for array in given]
+        parts += [packed.first, packed.points, packed.systematic]
+        _step_all(*parts, fits.elements, fits.states, fits.covariance, fits.shares)
 
     in_parallel(work, len(active), 256)
     return report

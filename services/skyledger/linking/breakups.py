@@ -102,7 +102,8 @@ def _possible_parents(
     met = np.abs(np.angle(np.exp(1j * longitude.real))) < 3 * kick + 3 * shape + 0.02
     least = np.where(met, kick, np.inf).min(axis=0)
     order = np.argsort(least, kind="stable")[:_PARENTS_PER_FRAGMENT]
-    return elders[order[least[order] < limit]]
+    parents: Ints = elders[order[least[order] < limit]]
+    return parents
 
 
 def _trace(

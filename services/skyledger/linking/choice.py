@@ -20,7 +20,7 @@ def choose(grower: Grower, tree: Tree, held: Bools) -> tuple[Tree, Hypotheses, F
     are `held` await the fate of an earlier proposal. The tree comes back with the choice marked.
     """
     pool, hypotheses = tree.pool, tree.hypotheses
-    free = ~tree.proposed & ~np.append(held, False)[hypotheses.members].any(axis=1)
+    free = ~tree.proposed & ~hypotheses.having(held)
     ripe = np.flatnonzero(free & grower.ripe(pool, hypotheses))
     if not len(ripe):
         return tree, Hypotheses.none(), np.empty(0)

@@ -28,6 +28,10 @@ class Seeds(Columns):
         counts: Ints = (self.members >= 0).sum(axis=1)
         return counts
 
+    def having(self, flagged: Bools) -> Bools:
+        """Whether each set has one of these rows of the pool."""
+        return np.asarray(np.append(flagged, False)[self.members].any(axis=1))
+
     @classmethod
     def none(cls) -> Self:
         return cls(np.empty((0, MAX_MEMBERS), np.int64), np.empty(0), np.empty((0, 8)))

@@ -38,7 +38,7 @@ def compare(
 ) -> Likeness:
     """Compare each of our orbits with an entry's, both carried to a time."""
     mine, theirs = orbit_filter.predict(ours, tt_s), orbit_filter.predict(entries, tt_s)
-    modes = mode_tables(settings, theirs.elapsed_s, theirs.kept, "maybe")
+    modes = mode_tables(settings, theirs.elapsed_s, theirs.kept, theirs.noise_levels, "maybe")
     weights = modes[:, :, update.WEIGHT] * (may_have_burnt[:, None] | ~BURNS)
     spread = np.einsum("nmp,npij->nmij", modes[:, :, : update.PARTS], theirs.parts)
     on_station = (modes[0, :, update.STATION] > 0).astype(np.int64)

@@ -124,5 +124,4 @@ class Pool:
     def clashes(self, members: Ints) -> Bools:
         """Whether a set repeats a tracklet, or has two that overlap."""
         members = members[:, : (members >= 0).any(axis=0).sum()]
-        clashing: Bools = np.triu(self.overlapping(members, members), 1).any(axis=(1, 2))
-        return clashing
+        return np.asarray(np.triu(self.overlapping(members, members), 1).any(axis=(1, 2)))

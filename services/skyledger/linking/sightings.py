@@ -21,7 +21,7 @@ def sightings(pool: Pool, hypotheses: Hypotheses, rows: Ints, span_s: float) -> 
     Angles-only rows against angles-only hypotheses are the optical scout's, and are left out.
     """
     found = [Extensions(rows[:0], rows[:0], np.empty((0, 8)))]
-    ranged = ((hypotheses.members >= 0) & ~pool.angles_only[hypotheses.members]).any(axis=1)
+    ranged = hypotheses.having(~pool.angles_only)
     rates = np.linalg.norm(pool.summary[rows, column.AT_DIRECTION_RATE :][:, :3], axis=1)
     slowest = _slowest_rates(hypotheses.elements)
     parents = np.flatnonzero(ranged | ~pool.angles_only[rows].all())

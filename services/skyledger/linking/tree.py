@@ -41,7 +41,7 @@ class Tree:
         """Without the other leftovers, and without every hypothesis that has one of them."""
         if kept.all():
             return self
-        tree = self.keeping(np.append(kept, True)[self.hypotheses.members].all(axis=1))
+        tree = self.keeping(~self.hypotheses.having(~kept))
         members = np.append(np.cumsum(kept) - 1, -1)[tree.hypotheses.members]
         hypotheses = replace(tree.hypotheses, members=members)
         return replace(tree, pool=self.pool[kept], hypotheses=hypotheses)
@@ -109,7 +109,7 @@ class Grower:
     def _governed(
         self, pool: Pool, hypotheses: Hypotheses, wanted: Bools
     ) -> list[tuple[Scout, Ints]]:
-        optical = _angles_only(pool, hypotheses)
+        optical = ~hypotheses.having(~pool.angles_only)
         shares = (self._ranged, wanted & ~optical), (self._optical, wanted & optical)
         return [(scout, np.flatnonzero(theirs)) for scout, theirs in shares if theirs.any()]
 
@@ -118,7 +118,7 @@ class Grower:
     ) -> Iterator[tuple[Seeds, Floats]]:
         """Each hypothesis with one more row, and the score of the parent."""
         room, dim = hypotheses.sizes < MAX_MEMBERS, pool.angles_only[rows]
-        optical = room & _angles_only(pool, hypotheses)
+        optical = room & ~hypotheses.having(~pool.angles_only)
         for scout, parents, theirs in (
             (self._ranged, hypotheses[room & (~optical | ~dim.all())], rows),
             (self._optical, hypotheses[optical], rows[dim]),
@@ -166,11 +166,6 @@ def _largest(known: Ints, hypotheses: Hypotheses) -> Ints:
     largest = np.append(known, 0)
     np.maximum.at(largest, hypotheses.members, hypotheses.sizes[:, None])
     return largest[:-1]
-
-
-def _angles_only(pool: Pool, hypotheses: Hypotheses) -> Bools:
-    optical: Bools = np.append(pool.angles_only, True)[hypotheses.members].all(axis=1)
-    return optical
 
 
 def _gathered(offers: Sequence[tuple[Seeds, Floats | None]]) -> tuple[Seeds, Floats]:

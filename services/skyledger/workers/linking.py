@@ -181,7 +181,7 @@ def _reopened(
 ) -> Tree:
     """A proposal that lost some of its tracklets was not refused: what is left may try again."""
     left = {key for keys in answered if not {*keys} <= leftovers.keys() for key in keys}
-    touched = np.append(_rows_among(tree.pool, left), False)[tree.hypotheses.members].any(axis=1)
+    touched = tree.hypotheses.having(_rows_among(tree.pool, left))
     return replace(tree, proposed=tree.proposed & ~touched)
 
 
