@@ -171,11 +171,12 @@ def _step(
     """Move the active fits one step, in place."""
     report = np.full((len(active), 4), np.nan)
     given = (members, predicted, transition, sigmas, priors, damping, active, report)
+    whole: list[Any] = [packed.first, packed.points, packed.systematic]
+    whole += [fits.elements, fits.states, fits.covariance, fits.shares]
 
     def work(start: int, stop: int) -> None:
         parts: list[Any] = [np.ascontiguousarray(array[start:stop]) for array in given]
-        parts += [packed.first, packed.points, packed.systematic]
-        _step_all(*parts, fits.elements, fits.states, fits.covariance, fits.shares)
+        _step_all(*parts, *whole)
 
     in_parallel(work, len(active), 256)
     return report
