@@ -147,7 +147,7 @@ class Screen:
         speed = np.sqrt(MU_KM3_S2 * (2 / perigee - 1 / axis))
         shrinking = _DENSITY_FACTOR * 1000 * drag * density * speed**3 * axis / MU_KM3_S2
         pushed = 3 * SOLAR_PRESSURE_N_M2 / 1000 * radiation / (n * axis)
-        kicked = 300 * self._settings.velocity_noise_mm_s * 1e-6 / axis
+        kicked = 600 * self._settings.velocity_noise_mm_s * 1e-6 / axis
         return [
             _ESTIMATE_SIGMAS * sigmas[:, LONGITUDE],
             _ESTIMATE_SIGMAS * sigmas[:, MOTION] + kicked,

@@ -19,7 +19,7 @@ from skyledger.model.catalogue import Calibration
 from skyledger.model.sensor import Sensor
 from skyledger.model.tracklet import RANGE, RANGE_RATE, AngleFrame, Tracklet
 
-_UNPROVEN_PASS_SIGMA = np.array([0.5, 0.5, 0.5, 0.25])
+_UNPROVEN_PASS_SIGMA = np.array([0.25, 0.25, 0.25, 0.1])
 """Until a sensor is calibrated, each pass may be off as a whole by this much of its noise."""
 _UNPROVEN_CLOCK_S = 0.03  # optical only: a radar times its own pulses
 

@@ -189,7 +189,13 @@ class Filter:
         burning: Burning = "maybe",
     ) -> Updates:
         count = len(attributables)
-        modes = mode_tables(self._settings, predictions.elapsed_s, predictions.kept, burning)
+        modes = mode_tables(
+            self._settings,
+            predictions.elapsed_s,
+            predictions.kept,
+            predictions.noise_levels,
+            burning,
+        )
         done = Updates(
             predictions,
             attributables,

@@ -32,11 +32,12 @@ class Mode(NamedTuple):
 
 
 MODES = (
-    Mode("quiet", weight=0.85),
-    Mode("rough", carried=2, noise=8, weight=0.13),
+    Mode("quiet", weight=0.6),
+    Mode("quiet", noise=0.12, weight=0.25),
+    Mode("rough", carried=1.5, noise=8, weight=0.13),
     Mode("quiet", noise=0, station=1, weight=0.75),
     Mode("rough", noise=0, station=8, weight=0.25),
-    Mode("rough", carried=4, noise=100, weight=0.015, rare=True),  # a storm, or a poor element set
+    Mode("rough", carried=4, noise=200, weight=0.015, rare=True),  # a storm, or a poor element set
     Mode("bad_pass", sensor=8, weight=0.003, rare=True),
     Mode("burn", burn=0.012, weight=0.35, rare=True),
     Mode("burn", burn=0.06, weight=0.35, rare=True),
@@ -49,8 +50,10 @@ BURNS = _TABLE[:, update.IMPULSE] > 0
 _KEPT = _TABLE[:, update.STATION] > 0
 _NEIGHBOURS = _TABLE[:, update.NEIGHBOURHOOD] > 0
 _COASTING = ~(BURNS | _KEPT | _NEIGHBOURS)
+_STORMS = (_TABLE[:, update.RARE] > 0) & (_TABLE[:, update.NOISE] > 1)
 _LOG_NOISE = np.log(np.where(_COASTING, _TABLE[:, update.NOISE], 1.0))
-_LEVELS = 0.1, 100.0
+_LEVELS = 0.02, 300.0
+_LEVEL_GAIN = 2.0
 
 # Sigmas of the elements of an object's neighbours, the first relative. Geostationary satellites
 # share a slot; others, a plane.
@@ -59,13 +62,15 @@ _PLANE = (5e-5, 1.5e-4, 1.5e-4, 5e-4, 5e-4, 0.15, 0, 0)
 
 
 def mode_tables(
-    settings: CorrelationSettings, elapsed_s: Floats, kept: Floats, burning: Burning
+    settings: CorrelationSettings, elapsed_s: Floats, kept: Floats, levels: Floats, burning: Burning
 ) -> Floats:
     """Each prediction's modes, shape (N, M, 8). `kept` is its chance of being kept on station."""
     tables = np.tile(_TABLE, (len(elapsed_s), 1, 1))
     tables[:, :, update.IMPULSE] = (
         _TABLE[:, update.IMPULSE] * settings.largest_burn_m_s / 1000
     ) ** 2
+    # A calm past is no shelter from a storm.
+    tables[:, _STORMS, update.NOISE] /= np.fmin(levels, 1.0)[:, None]
     weights = tables[:, :, update.WEIGHT]
     days = np.clip(np.abs(elapsed_s) / DAY_S, 0.05, 30.0)[:, None]
     weights[:, BURNS] *= settings.burns_per_day * days * (burning != "no")
@@ -79,7 +84,7 @@ def mode_tables(
 def next_noise_levels(levels: Floats, probabilities: Floats) -> Floats:
     """An object that keeps needing the rough modes gets more process noise, and a calm one less."""
     expected = probabilities[:, _COASTING].sum(axis=1) * (_TABLE[:, update.WEIGHT] @ _LOG_NOISE)
-    surprise = np.minimum(probabilities @ _LOG_NOISE - expected, 1.5)
+    surprise = np.minimum(_LEVEL_GAIN * (probabilities @ _LOG_NOISE - expected), 1.5)
     following: Floats = np.clip(levels * np.exp(surprise), *_LEVELS)
     return following
 

@@ -12,9 +12,9 @@ from skyledger.model.orbit import DRAG, LONGITUDE, MOTION, RADIATION
 
 _SAMPLES = 8
 _GOLDEN = 0.6180339887498949
-_RADIATION_DRIFT = 0.03  # fraction in a day: attitude and reflectivity change
+_RADIATION_DRIFT = 0.015  # fraction in a day: attitude and reflectivity change
 _FLICKER_S = 0.25 * DAY_S  # density also flickers about its drift, for about this long
-_HIGH_HARMONICS = 1.2e-6  # what gravity beyond our degree does in a day to the shape of a low orbit
+_HIGH_HARMONICS = 0.5e-6  # what gravity beyond our degree does in a day to the shape of a low orbit
 
 
 def axis_km(elements: Floats) -> Floats:

@@ -21,6 +21,7 @@ _SUSPICIOUS = 0.03  # a look's own probability of a burn
 _CONFIRMED_LOG_ODDS = 3.0
 _LOOKS_BEFORE = 2  # with fewer, a poor starting orbit looks like a burn
 _LOOKS_WEIGHED = 8
+_SMALLEST_BURN_M_S = 0.02  # the atmosphere can do as much
 
 
 def report_manoeuvres(engine: Engine, transaction: Transaction, drafts: Sequence[Draft]) -> None:
@@ -56,6 +57,8 @@ def report_burn(
     if burn is None:
         return
     object_id, size_m_s = draft.entry.object_id, float(np.linalg.norm(burn.delta_v_rtn_m_s))
+    if size_m_s < _SMALLEST_BURN_M_S:
+        return
     draft.history = replace(draft.history, reported_burn_tt_s=after.tt_s)
     transaction.index(tables.AWAITING_LEFTOVERS, object_id, after.tt_s)
     raise_event(
