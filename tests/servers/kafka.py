@@ -71,9 +71,9 @@ def _jars():
 
 
 class JavaBroker:
-    """One KRaft node, with its data in `folder`."""
+    """One KRaft node, with its data in `folder`. `secured` is what it needs for SASL over TLS."""
 
-    def __init__(self, folder, port=None):
+    def __init__(self, folder, port=None, secured=None):
         self.address = f"127.0.0.1:{port or free_port()}"
         self.process = None
         self._log = folder / "kafka.log"
@@ -89,6 +89,11 @@ class JavaBroker:
             "controller.quorum.voters": f"1@{controller}",
             "log.dirs": folder / "data",
         }
+        if secured:
+            self.secure_address = f"127.0.0.1:{free_port()}"
+            properties["listeners"] += f",SASL_SSL://{self.secure_address}"
+            protocols = "PLAINTEXT:PLAINTEXT,CONTROLLER:PLAINTEXT,SASL_SSL:SASL_SSL"
+            properties |= {"listener.security.protocol.map": protocols} | secured
         self._properties.write_text("".join(f"{k}={v}\n" for k, v in properties.items()))
         cluster = base64.urlsafe_b64encode(uuid.uuid4().bytes).decode().rstrip("=")
         storage = ["kafka.tools.StorageTool", "format", f"--cluster-id={cluster}"]
@@ -153,7 +158,7 @@ def _docker_runs():
     return shutil.which("docker") and not subprocess.run(asking, capture_output=True).returncode
 
 
-def _java_runs():
+def java_runs():
     return shutil.which("java") and shutil.which("mvn")
 
 
@@ -164,14 +169,14 @@ def any_broker(folder):
     """
     if os.environ.get("TEST_BROKER") != "java" and _docker_runs():
         return DockerBroker()
-    return JavaBroker(folder) if _java_runs() else None
+    return JavaBroker(folder) if java_runs() else None
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--port", type=int, default=9092)
     port = parser.parse_args().port
-    if not _java_runs():
+    if not java_runs():
         sys.exit("this needs Java 17 or later, and Maven")
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, lambda *_: sys.exit(0))

@@ -10,13 +10,13 @@ from tests.servers.kafka import free_port
 
 
 class RedisServer:
-    def __init__(self, folder, *options):
+    def __init__(self, folder, *options, binary=None):
         port = free_port()
         self.folder = folder
         self.url = f"redis://127.0.0.1:{port}"
         self.client = redis.Redis.from_url(self.url, protocol=2, retry=None)
         self.process = None
-        self._command = [server_binary(), "--bind", "127.0.0.1", "--port", str(port)]
+        self._command = [binary or server_binary(), "--bind", "127.0.0.1", "--port", str(port)]
         self._command += ["--dir", folder, "--logfile", "redis.log", "--save", ""]
         self._command += ["--appendonly", "yes", "--appendfsync", "always", *options]
 

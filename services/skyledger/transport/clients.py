@@ -1,6 +1,7 @@
 """Kafka clients: our defaults, then the user's properties, then what our guarantees rest on."""
 
 import logging
+import time
 from typing import Any, TypeVar
 
 from confluent_kafka import Consumer, KafkaError, KafkaException, Producer
@@ -16,6 +17,7 @@ MAX_MESSAGE_BYTES = 8 << 20
 MAX_DEAD_LETTER_BYTES = MAX_MESSAGE_BYTES + (1 << 20)
 """Room for the largest message, and for what a dead letter adds to it."""
 
+_REPEAT_S = 10.0
 _COMMON = {"client.id": "skyledger", "reconnect.backoff.max.ms": 2000}
 _RESERVED = {
     *("group.id", "transactional.id", "enable.idempotence", "allow.auto.create.topics"),
@@ -24,10 +26,17 @@ _RESERVED = {
 
 
 class _LibraryLog(logging.LoggerAdapter):  # type: ignore[type-arg]
+    """Warns of each kind of trouble now and then: in an outage, librdkafka does so unceasingly."""
+
+    _due: dict[object, float] = {}
+
     def log(self, level: int, msg: object, *args: object, **kwargs: Any) -> None:
+        kind, now = args[0], time.monotonic()
         # One set of properties serves all clients, so each finds some that are not for it.
-        routine = level < logging.WARNING or args[:1] == ("CONFWARN",)
-        self.logger.log(logging.DEBUG if routine else logging.WARNING, msg, *args)
+        news = level >= logging.WARNING and kind != "CONFWARN" and now > self._due.get(kind, 0)
+        if news:
+            self._due[kind] = now + _REPEAT_S
+        self.logger.log(logging.WARNING if news else logging.DEBUG, msg, *args)
 
 
 def _report(error: KafkaError) -> None:
@@ -40,10 +49,12 @@ def _client(
     given = {name: value.get_secret_value() for name, value in settings.librdkafka.items()}
     if reserved := sorted(_RESERVED.intersection(given)):
         raise InputError(f"the Kafka property {reserved[0]} is skyledger's own to set")
-    properties = {"bootstrap.servers": settings.kafka} | _COMMON | defaults | given | fixed
+    properties: dict[str, Any] = {"bootstrap.servers": settings.kafka}
+    properties |= _COMMON | defaults | given | fixed
     properties |= {"logger": _LibraryLog(_log), "error_cb": _report}
+    properties["allow.auto.create.topics"] = False
     try:
-        return kind(properties | {"allow.auto.create.topics": False})
+        return kind(properties)
     except KafkaException as error:
         raise InputError(f"in the Kafka properties: {error.args[0].str()}") from None
 

@@ -9,7 +9,12 @@ from typing import ParamSpec, TypeVar
 
 from confluent_kafka import ConsumerGroupTopicPartitions, KafkaError, KafkaException, TopicPartition
 from confluent_kafka import TopicCollection as Topics
-from confluent_kafka.admin import AdminClient, ConfigResource, NewTopic, OffsetSpec
+from confluent_kafka.admin import (  # type: ignore[attr-defined]
+    AdminClient,
+    ConfigResource,
+    NewTopic,
+    OffsetSpec,
+)
 
 from skyledger.model.errors import InputError, SkyledgerError
 from skyledger.model.messages import DEAD_LETTERS, ORBITS, TOPICS
@@ -158,8 +163,8 @@ class Cluster:
             partitions = [TopicPartition(name, number) for number in range(counts[topic])]
             # In this order, so that messages which arrive meanwhile count as lag.
             done = self._committed(groups[stage], partitions)
-            starts = self._offsets(partitions, OffsetSpec.earliest())
-            ends = self._offsets(partitions, OffsetSpec.latest())
+            starts = self._offsets(partitions, OffsetSpec.earliest())  # type: ignore[no-untyped-call]
+            ends = self._offsets(partitions, OffsetSpec.latest())  # type: ignore[no-untyped-call]
             lags = (
                 end - (offset if start <= offset <= end else start)
                 for offset, start, end in zip(done, starts, ends, strict=True)

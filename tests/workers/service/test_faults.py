@@ -11,11 +11,13 @@ from confluent_kafka import KafkaException
 
 from skyledger.model.messages import ORBITS
 from skyledger.model.orbit import Orbit
+from skyledger.store import tables
 from skyledger.store.transaction import transact
 from skyledger.transport.clients import MAX_MESSAGE_BYTES, make_admin
 from skyledger.transport.topics import Cluster
+from skyledger.workers.linking import Linker
 from skyledger.workers.prefilter import Prefilter
-from skyledger.workers.service import relay
+from skyledger.workers.service import brake, relay
 from skyledger.workers.service.connection import service_store
 from tests.servers.chaos import decided, revision_faults
 from tests.servers.service import KINDS, eventually
@@ -234,3 +236,16 @@ def test_a_worker_that_is_refused_stays_live_and_logs_no_secret(service):
     text = worker.log.read_text() + service.command("status", status=2).stderr
     assert "invalid username-password" in text
     assert "hunter2" not in text and "swordfish" not in text
+
+
+def test_linking_that_keeps_failing_does_not_stop_correlation(service, small, lines, monkeypatch):
+    monkeypatch.setattr(Linker, "step", lambda *_: 1 / 0)
+    monkeypatch.setitem(brake._PATIENCE_S, tables.AWAITING_LINKING, 0.5)
+    stray = json.loads(lines[0])
+    for observation in stray["observations"]:
+        observation["range_km"] += 700
+    service.load(small)
+    service.produce("tracklets", [json.dumps(stray).encode(), *lines[1:]])
+    with service.working(*KINDS):
+        eventually(lambda: decided(service) == len(lines))
+    assert service.redis.client.zcard(f"{service.namespace}:index:awaiting-linking") > 0

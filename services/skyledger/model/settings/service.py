@@ -12,7 +12,7 @@ _SERVICE_RETENTION_DAYS = 30.0
 class ServiceSettings(Settings):
     """The method settings, and at the top level those of the service."""
 
-    kafka: str = Field("127.0.0.1:9092", min_length=1)
+    kafka: str = Field(default="127.0.0.1:9092", min_length=1)
     """Bootstrap brokers, as host:port with commas between."""
     librdkafka: dict[str, SecretStr] = {}
     """Properties for every Kafka client, such as `security.protocol` and `sasl.password`."""
@@ -20,15 +20,15 @@ class ServiceSettings(Settings):
     """URL of a schema registry, with user and password if it needs them."""
     redis: SecretStr = SecretStr("redis://127.0.0.1:6379")
     """A `redis://`, `rediss://` or `unix://` URL."""
-    namespace: str = Field("skyledger", pattern=r"^[A-Za-z0-9][A-Za-z0-9._-]{0,99}$")
+    namespace: str = Field(default="skyledger", pattern=r"^[A-Za-z0-9][A-Za-z0-9._-]{0,99}$")
     """The prefix of topics, consumer groups and Redis keys."""
-    partitions: int = Field(6, ge=1, le=1000)
+    partitions: int = Field(default=6, ge=1, le=1000)
     """For each topic that `init` creates: the most workers of one kind that can share its input."""
-    replication_factor: int | None = Field(None, ge=1)
+    replication_factor: int | None = Field(default=None, ge=1)
     """For each topic that `init` creates; by default the broker's own."""
     metrics_host: str = "127.0.0.1"
     """The address on which a worker serves metrics and health."""
-    metrics_port: int = Field(9464, ge=0, le=65535)
+    metrics_port: int = Field(default=9464, ge=0, le=65535)
     """Its port. 0 picks a free one, as does the default when it is taken."""
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     """The least that a worker logs."""

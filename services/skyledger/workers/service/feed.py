@@ -23,6 +23,7 @@ from skyledger.store.store import Store
 from skyledger.transport.avro import AvroCodec
 from skyledger.transport.clients import MAX_MESSAGE_BYTES
 from skyledger.transport.inbox import Inbox, Letter
+from skyledger.transport.registry import RegistryError
 from skyledger.workers.service.progress import Heads
 from skyledger.workers.service.wire import read_message
 
@@ -115,7 +116,9 @@ class Feed:
                 letter.opened = Opened(message, tt_s=_time_of(message, letter))
             except InputError as error:
                 letter.opened = Opened(cause=str(error))
-            except (ValueError, TypeError, ArithmeticError, LookupError, RecursionError) as error:
+            except RegistryError:
+                raise
+            except Exception as error:
                 _log.error("a message could not be read", exc_info=error)
                 letter.opened = Opened(cause=f"reading failed: {type(error).__name__}: {error}")
         opened: Opened = letter.opened
@@ -124,17 +127,17 @@ class Feed:
 
 def _time_of(message: Any, letter: Letter) -> float:
     if isinstance(message, Tracklet | Frame):
-        check_not_future(message)
-        return float(np.min(message.tt_s, initial=now_tt_s() + DAY_S))
+        _check_not_future(message)
+        return float(np.min(message.tt_s, initial=_now_tt_s() + DAY_S))
     return float(getattr(message, "tt_s", letter.sent_unix_s))
 
 
-def now_tt_s() -> float:
+def _now_tt_s() -> float:
     return float(tt_from_unix_us(time.time_ns() // 1000))
 
 
-def check_not_future(message: Tracklet | Frame) -> None:
+def _check_not_future(message: Tracklet | Frame) -> None:
     """A wrong year would age the catalogue. A day leaves room for any wrong clock of ours."""
     latest_tt_s = float(np.max(message.tt_s, initial=-math.inf))
-    if latest_tt_s > now_tt_s() + DAY_S:
+    if latest_tt_s > _now_tt_s() + DAY_S:
         raise InputError(f"the time {iso_from_tt(latest_tt_s)} is in the future")

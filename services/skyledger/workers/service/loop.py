@@ -11,12 +11,12 @@ from typing import Any
 
 from skyledger.model.messages import TRACKLETS
 from skyledger.model.tracklet import MAX_IDENTIFIER_LENGTH, Rejection
-from skyledger.store import tables
 from skyledger.store.store import Store
 from skyledger.store.transaction import Transaction, transact
 from skyledger.transport.clients import MAX_MESSAGE_BYTES
 from skyledger.transport.inbox import Inbox, Letter
 from skyledger.workers.records import reject
+from skyledger.workers.service.brake import Brake
 from skyledger.workers.service.feed import Feed
 from skyledger.workers.service.metrics import Metrics
 from skyledger.workers.service.progress import Arrivals, Progress
@@ -25,16 +25,6 @@ from skyledger.workers.stage import Stage, take_through
 
 _log = logging.getLogger(__name__)
 
-_LEADS_S = {
-    "prefilter": {tables.AWAITING_ASSOCIATION: 2 * 3600.0},
-    "association": dict.fromkeys(
-        (tables.AWAITING_PROMOTION, tables.AWAITING_LINKING, tables.AWAITING_LEFTOVERS), 1800.0
-    ),
-}
-"""How far, in observation time, the start of a batch may be ahead of unfinished work.
-
-Nothing waits for a stage upstream, so this cannot deadlock.
-"""
 _HELD_S = 0.02
 _IDLE_S = 0.1
 _QUIET_S = 0.5  # without any work anywhere, before a stage is flushed
@@ -51,6 +41,7 @@ class Loop:
         self._inbox = inbox
         self._feed = feed
         self._metrics = metrics
+        self._brake = Brake(stage.name, store)
         self._progress = Progress(store)
         self._activity = -1
         self._active_at = self._followed_up_at = self._flushed_at = -math.inf
@@ -64,12 +55,14 @@ class Loop:
         self._metrics.held_back.labels(self._stage.name).set(held)
         if held or not batch:
             return _HELD_S if held or any(self._inbox.waiting().values()) else _IDLE_S
-        with self._metrics.batch_seconds.labels(self._stage.name).time():
-            self._process(batch)
+        started = time.monotonic()
+        self._process(batch)
+        elapsed_s = time.monotonic() - started
         self._progress.note_work()
         self._inbox.done(batch)
         self._metrics.messages.labels(self._stage.name).inc(len(batch))
-        _log.debug("took %d messages", len(batch))
+        self._metrics.batch_seconds.labels(self._stage.name).observe(elapsed_s)
+        _log.debug("took %d messages in %.3f s", len(batch), elapsed_s)
         return 0.0
 
     def follow_up(self) -> bool:
@@ -104,10 +97,7 @@ class Loop:
 
     def _may_take(self, batch: list[Letter]) -> bool:
         start_tt_s = min((x.opened.tt_s for x in batch if not x.opened.cause), default=-math.inf)
-        return self._stage.ready() and not any(
-            self._store.between(index, high=start_tt_s - lead_s, limit=1)
-            for index, lead_s in _LEADS_S.get(self._stage.name, {}).items()
-        )
+        return self._stage.ready() and not self._brake.holds(start_tt_s)
 
     def _process(self, batch: list[Letter]) -> None:
         sound = [letter for letter in batch if not letter.opened.cause]

@@ -24,7 +24,8 @@ from skyledger.transport.clients import MAX_MESSAGE_BYTES
 def write_message(codec: AvroCodec, topic: str, message: Any) -> bytes:
     if isinstance(message, Tracklet) and _holds_leap_second(message):
         return msgspec.json.encode(records.record_from_tracklet(message))
-    return codec.encode(topic, _WRITERS.get(topic, msgspec.structs.asdict)(message))
+    record = _WRITERS[topic](message) if topic in _WRITERS else msgspec.structs.asdict(message)
+    return codec.encode(topic, record)
 
 
 def read_message(codec: AvroCodec, topic: Topic[Any], content: bytes) -> Any:
