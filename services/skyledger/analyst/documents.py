@@ -1,0 +1,312 @@
+"""The answers that an analyst gets, which are also the JSON API: add fields, but never change one.
+
+Times are UTC in ISO 8601, and a number that is not known is null. The first angle is right
+ascension or azimuth, as the sensor reported it, and is measured on the sky.
+"""
+
+from typing import Any, Generic, Literal, TypeVar
+
+from pydantic import BaseModel, ConfigDict
+
+from skyledger.model.decisions import EventKind, Outcome
+
+_Item = TypeVar("_Item")
+
+Regime = Literal["LEO", "MEO", "GEO", "HEO"]
+Status = Literal["unseen", "tracked", "lost"]
+Observable = Literal["angle_1", "angle_2", "range", "range_rate"]
+
+
+class _Document(BaseModel):
+    model_config = ConfigDict(frozen=True, use_attribute_docstrings=True, defer_build=True)
+
+
+class Page(_Document, Generic[_Item]):
+    """Part of a list."""
+
+    total: int
+    offset: int
+    items: list[_Item]
+
+
+class Event(_Document):
+    """Something that an analyst should know."""
+
+    event_id: str
+    kind: EventKind
+    time: str
+    object_id: str | None
+    sensor_id: str | None
+    message: str
+    details: dict[str, Any]
+
+
+class Rejection(_Document):
+    """Input that could not be used."""
+
+    cause: str
+    file: str | None
+    line: int | None
+    tracklet_id: str | None
+
+
+class Revision(_Document):
+    """One statement of which object made a tracklet."""
+
+    revision: int
+    outcome: Outcome
+    object_id: str | None
+    probability: float
+    """That this object made it or, with no object, that no known one did."""
+    reason: str
+
+
+class Decision(Revision):
+    """The latest statement about a tracklet."""
+
+    tracklet_id: str
+    sensor_id: str
+    time: str
+    claimed_object_id: str | None
+    runner_up_id: str | None
+    """The likeliest other object that passed every gate."""
+
+
+class Ellipse(_Document):
+    """The region of the sky that holds a prediction with 99% probability."""
+
+    length_arcsec: float
+    width_arcsec: float
+    position_angle_deg: float
+    """Of its long axis, from the second angle towards the first."""
+
+
+class Candidate(_Document):
+    """How an object that passed the pre-filter fared against a tracklet."""
+
+    object_id: str
+    name: str | None
+    distance_squared: float | None
+    """Mahalanobis, under the likeliest account of the object's motion."""
+    degrees_of_freedom: int
+    log_likelihood_ratio: float | None
+    """Natural logarithm, against an object of which nothing is known."""
+    probability: float
+    rejected_at: str | None
+    """The gate that refused it."""
+    offset_arcsec: tuple[float, float] | None
+    """The predicted direction less the measured one."""
+    ellipse: Ellipse | None
+
+
+class Residual(_Document):
+    """A tracklet's mean of measured less predicted, before the orbit took it in."""
+
+    tracklet_id: str
+    object_id: str
+    sensor_id: str
+    time: str
+    values: dict[Observable, float]
+    """In arcsec, m and m/s."""
+    sigmas: dict[Observable, float]
+    """What the orbit and the sensor together led us to expect."""
+    behaviour: str
+    """How the filter accounted for it: quiet, rough, burn or bad_pass."""
+
+
+class TrackletAccount(_Document):
+    """Why a tracklet was decided as it was."""
+
+    tracklet_id: str
+    sensor_id: str
+    time: str
+    summary: str
+    """The decision in a sentence or two. The wording may change."""
+    decision: Decision | None
+    """Null while it waits for association."""
+    candidates: list[Candidate]
+    revisions: list[Revision]
+    """Oldest first, the present one included."""
+    residual: Residual | None
+    """Null unless it is part of an orbit."""
+    angle_frame: Literal["radec", "azel"]
+    duration_s: float
+    outlier_count: int
+    observations: list[dict[str, Any]]
+    """As in a tracklet file."""
+
+
+class ObjectRow(_Document):
+    """An object in outline. The elements are osculating, or for an unseen element set, mean."""
+
+    object_id: str
+    name: str | None
+    designator: str | None
+    regime: Regime
+    status: Status
+    founded: bool
+    """Whether it was found here, rather than read from a catalogue."""
+    perigee_height_km: float
+    apogee_height_km: float
+    inclination_deg: float
+    eccentricity: float
+    period_min: float
+    tracklet_count: int
+    last_seen: str | None
+
+
+class Uncertainty(_Document):
+    """One sigma of an object's position."""
+
+    time: str
+    radial_km: float
+    along_track_km: float
+    cross_track_km: float
+
+
+class ObjectAccount(_Document):
+    """An object's orbit, and how far to trust it."""
+
+    object_id: str
+    summary: str
+    """Its standing in a sentence or two. The wording may change."""
+    cautions: list[str]
+    """Reasons to doubt the orbit."""
+    outline: ObjectRow | None
+    """Null if it has left the catalogue."""
+    successor_id: str | None
+    """What it was merged into."""
+    orbit: dict[str, Any] | None
+    """As in orbits.jsonl."""
+    uncertainty_now: Uncertainty | None
+    """At the observation clock, or at the orbit's epoch if that is later."""
+    uncertainty: list[Uncertainty]
+    """Through its latest tracklets, and on for three days."""
+    tracklets: list[Decision]
+    """The latest 200 that are or may be its own, or that an analyst moved, newest first."""
+    residuals: list[Residual]
+    events: list[Event]
+
+
+class Population(_Document):
+    """Objects by mean height and inclination."""
+
+    total: int
+    height_edges_km: list[float]
+    inclination_edges_deg: list[float]
+    counts: list[list[int]]
+    """A row for each band of inclination."""
+
+
+class Timeline(_Document):
+    """Tracklets by the time of observation and their present outcome."""
+
+    step_s: float
+    starts: list[str]
+    counts: dict[Outcome, list[int]]
+
+
+class Queue(_Document):
+    """Work that is in the store and waits for a stage."""
+
+    stage: str
+    waiting: int
+    lag_s: float
+    """From the oldest piece to the observation clock."""
+
+
+class Overview(_Document):
+    """The catalogue at a glance. Counts are of what has not expired."""
+
+    clock: str | None
+    """The time of the latest tracklet, but for any that is a week or more ahead of the rest."""
+    object_count: int
+    tracklet_count: int
+    hypothesis_count: int
+    rejection_count: int
+    outcomes: dict[Outcome, int]
+    event_counts: dict[EventKind, int]
+    timeline: Timeline
+    queues: list[Queue]
+
+
+class Channel(_Document):
+    """How a sensor measures one observable."""
+
+    observable: Observable
+    unit: str
+    stated_sigma: float | None
+    bias: float | None
+    """What calibration has proved that the sensor adds, and takes off; 0 until then."""
+    bias_sigma: float | None
+    noise_scale: float | None
+    """Its true noise over the stated."""
+    median_residual: float | None
+    """What is left, over the better predicted half of its latest tracklets."""
+    scatter: float | None
+    """The robust sigma of residuals over what was expected of them: near 1, or less, is well."""
+
+
+class SensorRow(_Document):
+    """A sensor in outline."""
+
+    sensor_id: str
+    kind: Literal["optical", "radar"]
+    latitude_deg: float
+    longitude_deg: float
+    height_m: float
+    tracklet_count: int
+    last_seen: str | None
+
+
+class SensorAccount(SensorRow):
+    """How well a sensor is doing, from its latest tracklets."""
+
+    angle_frame: Literal["radec", "azel"]
+    outcomes: dict[Outcome, int]
+    clock_bias_s: float | None
+    clock_bias_sigma_s: float | None
+    channels: list[Channel]
+    residuals: list[Residual]
+    """Those of the better predicted half."""
+    events: list[Event]
+
+
+class Hypothesis(_Document):
+    """Leftover tracklets that one unknown object may have made."""
+
+    tracklet_ids: list[str]
+    epoch: str
+    log_odds: float
+    """Natural logarithm: that one object made them all, against each being on its own."""
+    alternatives: int
+    """How many lesser hypotheses share a tracklet with it."""
+    regime: Regime
+    perigee_height_km: float
+    apogee_height_km: float
+    inclination_deg: float
+
+
+class Pointing(_Document):
+    """Where and when to look for one target. Angles are as the sensor would report them."""
+
+    kind: Literal["hypothesis", "object"]
+    object_id: str | None
+    tracklet_ids: list[str]
+    """Those of a hypothesis."""
+    time: str
+    visible_until: str
+    ra_deg: float
+    dec_deg: float
+    az_deg: float
+    el_deg: float
+    range_km: float
+    ra_rate_arcsec_s: float
+    """On the sky, against the stars."""
+    dec_rate_arcsec_s: float
+    search: Ellipse
+    """On the axes of right ascension and declination."""
+    chance: float
+    """That the target is real, and lies in one field of view."""
+    gain_bits: float
+    """What a detection would teach of its position."""

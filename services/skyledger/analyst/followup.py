@@ -1,0 +1,175 @@
+"""Where to point next: the looks from which the catalogue expects to learn the most.
+
+A look is worth the information that a detection would give on the target's position, times the
+chance of that detection: that the target is real, and lies within one field of view.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from datetime import UTC, datetime
+from typing import NamedTuple, get_args
+
+import numpy as np
+from scipy.special import expit
+
+from skyledger.analyst import documents
+from skyledger.analyst.census import Search
+from skyledger.analyst.desk import Desk
+from skyledger.analyst.geometry import Shapes, ellipse, triads
+from skyledger.analyst.visibility import Reach, Sky
+from skyledger.astro.constants import ARCSEC_RAD
+from skyledger.astro.elements import cartesian_from_equinoctial
+from skyledger.astro.frames import site_gcrf
+from skyledger.astro.measurements import predict
+from skyledger.astro.time import iso_from_tt, tt_from_unix_us, unix_us_from_tt
+from skyledger.estimation.attributables import stated_sigmas
+from skyledger.estimation.gaussians import mapped, stack, to_cartesian
+from skyledger.formats.values import parse_time
+from skyledger.model.arrays import Floats
+from skyledger.model.errors import InputError
+from skyledger.model.orbit import LONGITUDE, MOTION, Estimate
+from skyledger.model.sensor import Sensor
+
+_LONGEST_HOURS = 72.0
+_MOST_HYPOTHESES = 1000
+_MOST_IN_A_REGIME = 500
+_STEP_S = {True: 30.0, False: 300.0}  # by whether the orbit comes low
+_LOW_PERIGEE_KM = 5000.0
+_STATES_AT_ONCE = 200_000
+_USUAL_FIELD_DEG = {"optical": 1.0, "radar": 5.0}
+_FADING_BITS = 3.0  # a known object is left alone while a look would teach less
+_LEAST_CHANCE = 0.01
+
+
+class _Target(NamedTuple):
+    estimate: Estimate
+    object_id: str | None
+    tracklet_ids: tuple[str, ...] = ()
+    real: float = 1.0
+
+
+def plan(
+    desk: Desk,
+    sensor_name: str,
+    start: str | None,
+    hours: float,
+    min_elevation_deg: float,
+    limit: int,
+) -> list[documents.Pointing]:
+    """One look at each target, best first. `start` is a time, "now", or None for the clock."""
+    sensor = desk.sensor(sensor_name)
+    if not 0 < hours <= _LONGEST_HOURS:
+        raise InputError(f"a plan covers more than 0 hours and at most {_LONGEST_HOURS:.0f}")
+    if not 0 <= min_elevation_deg < 90:
+        raise InputError("the least elevation must lie between 0 and 90 degrees")
+    start = datetime.now(UTC).isoformat() if start == "now" else start
+    if (start_tt_s := parse_time(start) if start else desk.clock_tt_s()) is None:
+        return []
+    reach = Reach.from_record(desk, sensor, min_elevation_deg)
+    targets = [*_hypotheses(desk), *_vaguest_objects(desk, start_tt_s)]
+    _, elements, _ = stack([target.estimate for target in targets])
+    low = Shapes.of_elements(elements).height_km(1) < _LOW_PERIGEE_KM
+    pointings: list[documents.Pointing] = []
+    for which, step_s in _STEP_S.items():
+        sky = Sky(sensor, reach, _round_times(start_tt_s, hours, step_s))
+        alike = [targets[row] for row in np.flatnonzero(low == which)] if len(sky.tt_s) else []
+        size = _STATES_AT_ONCE // max(len(sky.tt_s), 1)
+        for first in range(0, len(alike), size):
+            pointings += _pointings(desk, sensor, sky, alike[first : first + size])
+    useful = [
+        pointing
+        for pointing in pointings
+        if pointing.chance >= _LEAST_CHANCE
+        and (pointing.kind == "hypothesis" or pointing.gain_bits >= _FADING_BITS)
+    ]
+    return sorted(useful, key=lambda pointing: -pointing.chance * pointing.gain_bits)[:limit]
+
+
+def _round_times(start_tt_s: float, hours: float, step_s: float) -> Floats:
+    """From the next whole second of UTC, so that a time is exact as it is printed."""
+    first_us = -(-int(unix_us_from_tt(start_tt_s)) // 1_000_000) * 1_000_000
+    return tt_from_unix_us(first_us + np.arange(0, hours * 3600, step_s) * 1_000_000)
+
+
+def _hypotheses(desk: Desk) -> Iterator[_Target]:
+    for found, _ in desk.hypotheses.leading()[:_MOST_HYPOTHESES]:
+        estimate = Estimate(tt_s=found.tt_s, elements=found.elements, covariance=found.covariance)
+        yield _Target(estimate, None, found.tracklet_ids, float(expit(found.score)))
+
+
+def _vaguest_objects(desk: Desk, at_tt_s: float) -> Iterator[_Target]:
+    """Of those that we have tracked, by a rough measure of the doubt along the track."""
+    for regime in get_args(documents.Regime):
+        entries = desk.census.entries(desk.census.find(Search(regime=regime)))
+        targets = [
+            _Target(entry.tentative or entry.estimate, entry.object_id)
+            for entry in entries
+            if entry.tracklet_count and entry.estimate
+        ]
+        epochs_tt_s, _, covariance = stack([target.estimate for target in targets])
+        variance = covariance[:, LONGITUDE, LONGITUDE]
+        variance += covariance[:, MOTION, MOTION] * (at_tt_s - epochs_tt_s) ** 2
+        yield from (targets[row] for row in np.argsort(-variance)[:_MOST_IN_A_REGIME])
+
+
+def _pointings(
+    desk: Desk, sensor: Sensor, sky: Sky, targets: Sequence[_Target]
+) -> Iterator[documents.Pointing]:
+    epochs_tt_s, elements, _ = stack([target.estimate for target in targets])
+    paths = desk.engine.propagator.propagate(
+        epochs_tt_s,
+        cartesian_from_equinoctial(elements),
+        np.tile(sky.tt_s, (len(targets), 1)),
+        transition=False,
+    )
+    passes = sky.first_passes(paths.states)
+    rows = np.flatnonzero(passes.found)
+    if not len(rows):
+        return
+    tt_s = sky.tt_s[passes.best[rows]]
+    predictions = desk.engine.filter.predict([targets[row].estimate for row in rows], tt_s)
+    states, covariance = to_cartesian(predictions.elements, predictions.covariance)
+    relative = states[:, :6] - site_gcrf(sensor, tt_s)
+    range_km = np.linalg.norm(relative[:, :3], axis=1)
+    # Rows: range, east and north; the last two in radians.
+    axes = triads(relative[:, :3], np.array([0.0, 0.0, 1.0]))
+    axes[:, 1:] /= range_km[:, None, None]
+    spread = mapped(axes, covariance[:, :3, :3])
+    rates_arcsec_s = np.einsum("nij,nj->ni", axes[:, 1:], relative[:, 3:]) / ARCSEC_RAD
+    radec_deg = np.degrees(predict(sensor, "radec", tt_s, states)[:, :2])
+    azel_deg = np.degrees(predict(sensor, "azel", tt_s, states)[:, :2])
+    for n, row in enumerate(rows.tolist()):
+        target = targets[row]
+        if not np.isfinite(spread[n]).all():
+            continue
+        yield documents.Pointing(
+            kind="object" if target.object_id else "hypothesis",
+            object_id=target.object_id,
+            tracklet_ids=list(target.tracklet_ids),
+            time=iso_from_tt(tt_s[n]),
+            visible_until=iso_from_tt(sky.tt_s[passes.last[row]]),
+            ra_deg=radec_deg[n, 0],
+            dec_deg=radec_deg[n, 1],
+            az_deg=azel_deg[n, 0],
+            el_deg=azel_deg[n, 1],
+            range_km=range_km[n],
+            ra_rate_arcsec_s=rates_arcsec_s[n, 0],
+            dec_rate_arcsec_s=rates_arcsec_s[n, 1],
+            search=ellipse(spread[n, 1, 1], spread[n, 1, 2], spread[n, 2, 2]),
+            chance=target.real * _chance_in_field(sensor, spread[n, 1:, 1:]),
+            gain_bits=_gain_bits(sensor, spread[n]),
+        )
+
+
+def _chance_in_field(sensor: Sensor, covariance_rad2: Floats) -> float:
+    """For a square of the field's lesser side, turned to lie along the search area."""
+    side_deg = min(sensor.field_of_view_deg or [_USUAL_FIELD_DEG[sensor.kind]])
+    variances = np.maximum(np.linalg.eigvalsh(covariance_rad2), 1e-30)
+    return math.prod(math.erf(math.radians(side_deg) / math.sqrt(8 * v)) for v in variances)
+
+
+def _gain_bits(sensor: Sensor, spread: Floats) -> float:
+    """The mutual information of one observation and the position."""
+    angle_rad, _, range_km, _ = stated_sigmas(sensor)
+    weights = np.diag(np.nan_to_num(1 / np.array([range_km, angle_rad, angle_rad])))
+    return float(np.linalg.slogdet(np.eye(3) + mapped(weights, spread))[1]) / (2 * math.log(2))

@@ -1,0 +1,67 @@
+"""The linker's open hypotheses, thinned to one for each object that they may stand for."""
+
+from collections import Counter
+from typing import get_args
+
+import numpy as np
+
+from skyledger.analyst import documents
+from skyledger.analyst.geometry import Shapes
+from skyledger.astro.time import iso_from_tt
+from skyledger.store import tables
+from skyledger.store.store import Store
+from skyledger.workers.linking_tables import HEAD, HYPOTHESIS, TREE, StoredHypothesis
+
+
+class OpenHypotheses:
+    """Reads the tree again only when the linker has moved on."""
+
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._token: str | None = None
+        self._leading: list[tuple[StoredHypothesis, int]] = []
+
+    def leading(self) -> list[tuple[StoredHypothesis, int]]:
+        """The best that share no tracklet, best first, each with the number that it displaced."""
+        head = self._store.get(TREE, HEAD)
+        if head and head.token != self._token:
+            self._leading = _thinned([hypothesis for _, hypothesis in self._store.scan(HYPOTHESIS)])
+            self._token = head.token
+        # The tree lags behind a tracklet that has just been placed or amended.
+        keys = [key for hypothesis, _ in self._leading for key in hypothesis.tracklet_ids]
+        rows = self._store.rows(tables.LEFTOVER, keys)
+        gone = {key for key, row in zip(keys, rows, strict=True) if row is None}
+        return [pair for pair in self._leading if gone.isdisjoint(pair[0].tracklet_ids)]
+
+    def page(self, limit: int, offset: int = 0) -> documents.Page[documents.Hypothesis]:
+        leading = self.leading()
+        some = leading[offset : offset + limit]
+        shapes = Shapes.of_elements(np.array([h.elements for h, _ in some]).reshape(-1, 8))
+        perigee_km, apogee_km, regimes = shapes.height_km(1), shapes.height_km(-1), shapes.regimes()
+        items = [
+            documents.Hypothesis(
+                tracklet_ids=list(hypothesis.tracklet_ids),
+                epoch=iso_from_tt(hypothesis.tt_s),
+                log_odds=hypothesis.score,
+                alternatives=displaced,
+                regime=get_args(documents.Regime)[regimes[row]],
+                perigee_height_km=perigee_km[row],
+                apogee_height_km=apogee_km[row],
+                inclination_deg=shapes.inclination_deg[row],
+            )
+            for row, (hypothesis, displaced) in enumerate(some)
+        ]
+        return documents.Page(total=len(leading), offset=offset, items=items)
+
+
+def _thinned(hypotheses: list[StoredHypothesis]) -> list[tuple[StoredHypothesis, int]]:
+    kept: list[StoredHypothesis] = []
+    holders: dict[str, int] = {}
+    displaced: Counter[int] = Counter()
+    for hypothesis in sorted(hypotheses, key=lambda h: (-h.score, h.tracklet_ids)):
+        if better := {holders[key] for key in hypothesis.tracklet_ids if key in holders}:
+            displaced.update(better)
+        else:
+            holders.update(dict.fromkeys(hypothesis.tracklet_ids, len(kept)))
+            kept.append(hypothesis)
+    return [(hypothesis, displaced[place]) for place, hypothesis in enumerate(kept)]

@@ -1,0 +1,150 @@
+"""An object's orbit, and whether it can be trusted."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from msgspec.structs import replace
+
+from skyledger.analyst import documents, wording
+from skyledger.analyst.census import outlines
+from skyledger.analyst.desk import Desk, UnknownName, decision_document
+from skyledger.analyst.geometry import triads
+from skyledger.analyst.residuals import residuals_of
+from skyledger.astro.constants import DAY_S
+from skyledger.astro.time import iso_from_tt
+from skyledger.estimation.filter import Known
+from skyledger.estimation.gaussians import mapped, to_cartesian
+from skyledger.formats.records import record_from_orbit
+from skyledger.model.catalogue import Entry, History
+from skyledger.model.orbit import Orbit
+from skyledger.model.tracklet import Tracklet
+from skyledger.store import tables
+
+_TRACKLETS_SHOWN = 200
+_EVENTS_SHOWN = 100
+_STEPS_PLOTTED = 50
+_SAMPLES = 400
+_FORECAST_S = 3 * DAY_S
+_POOR_FIT = 2.0
+_FEW_TRACKLETS = 3
+
+
+def explain_object(desk: Desk, label: str) -> documents.ObjectAccount:
+    store, object_id = desk.store, desk.object_id(label)
+    entry, orbit = store.get(tables.ENTRY, object_id), store.get(tables.ORBIT, object_id)
+    departure = store.get(tables.DEPARTURE, object_id)
+    history = store.get(tables.HISTORY, object_id) or History()
+    keys = [*(look.tracklet_id for look in history.looks[-_TRACKLETS_SHOWN:]), *history.shared]
+    events = desk.read_events(desk.latest(tables.events_about(object_id), _EVENTS_SHOWN))
+    # An analyst may have given it a tracklet that its orbit does not take in, or taken one away.
+    keys += [e.details.get("tracklet_id", "") for e in events if e.kind == "amendment"]
+    found = store.get_many(tables.ASSOCIATION, keys).values()
+    decisions = sorted(found, key=lambda decision: -decision.tt_s)[:_TRACKLETS_SHOWN]
+
+    now, course = None, []
+    if entry and orbit:
+        now_tt_s = max(desk.clock_tt_s() or orbit.tt_s, orbit.tt_s)
+        now = next(iter(_uncertainties(desk, [(entry.tentative or entry, now_tt_s)])), None)
+        course = _uncertainties(desk, _course(desk, entry, history, now_tt_s))
+    successor_id = departure.successor_id if departure else None
+    fate = f"It was merged into {successor_id}." if successor_id else "It has left the catalogue."
+    return documents.ObjectAccount(
+        object_id=object_id,
+        summary=_summary(entry, now) if entry else fate,
+        cautions=list(_cautions(entry, orbit, history, now)) if entry and orbit else [],
+        outline=outlines([entry])[0] if entry else None,
+        successor_id=successor_id,
+        orbit=record_from_orbit(orbit) if orbit else None,
+        uncertainty_now=now,
+        uncertainty=course,
+        tracklets=[decision_document(decision) for decision in decisions],
+        residuals=residuals_of(store, (d for d in decisions if d.object_id == object_id)),
+        events=events,
+    )
+
+
+def published_orbit(desk: Desk, label: str) -> Orbit:
+    object_id = desk.object_id(label)
+    if orbit := desk.store.get(tables.ORBIT, object_id):
+        return orbit
+    raise UnknownName(f"{object_id} has left the catalogue")
+
+
+def own_tracklets(desk: Desk, object_id: str) -> list[Tracklet]:
+    """Those that its orbit rests on, as they arrived."""
+    history = desk.store.get(tables.HISTORY, object_id) or History()
+    keys = [look.tracklet_id for look in history.looks]
+    return list(desk.store.get_many(tables.TRACKLET, keys).values())
+
+
+def _course(
+    desk: Desk, entry: Entry, history: History, now_tt_s: float
+) -> list[tuple[Known, float]]:
+    """What was known at each of many times: each estimate holds until the next tracklet."""
+    looks = history.looks[-_STEPS_PLOTTED:]
+    keys = [tables.step_key(entry.object_id, look.tracklet_id) for look in looks]
+    known: list[Known] = [step.estimate for step in desk.store.get_many(tables.STEP, keys).values()]
+    known += [entry.tentative] if entry.tentative else [] if known else [entry]
+    starts_tt_s = [source.tt_s for source in known]
+    edges_tt_s = [*starts_tt_s, now_tt_s + _FORECAST_S]
+    step_s = (edges_tt_s[-1] - edges_tt_s[0]) / _SAMPLES
+    samples: list[tuple[Known, float]] = []
+    if looks and looks[0] is history.looks[0] and not entry.founded:
+        samples.append((history.anchor or replace(entry, estimate=None), starts_tt_s[0]))
+    for source, start, end in zip(known, starts_tt_s, edges_tt_s[1:], strict=True):
+        count = 2 + int(max(end - start, 0.0) / step_s)
+        samples += [(source, tt_s) for tt_s in np.linspace(start, end, count).tolist()]
+    return samples
+
+
+def _uncertainties(
+    desk: Desk, samples: Sequence[tuple[Known, float]]
+) -> list[documents.Uncertainty]:
+    """Those of the samples that can be predicted."""
+    tt_s = np.array([at for _, at in samples])
+    predictions = desk.engine.filter.predict([source for source, _ in samples], tt_s)
+    states, covariance = to_cartesian(predictions.elements, predictions.covariance)
+    axes = triads(states[:, :3], np.cross(states[:, :3], states[:, 3:6]))
+    sigmas_km = np.sqrt(np.einsum("nii->ni", mapped(axes, covariance[:, :3, :3])))
+    return [
+        documents.Uncertainty(
+            time=iso_from_tt(at), radial_km=radial, along_track_km=along, cross_track_km=cross
+        )
+        for at, (radial, along, cross) in zip(tt_s.tolist(), sigmas_km.tolist(), strict=True)
+        if np.isfinite(radial + along + cross)
+    ]
+
+
+def _summary(entry: Entry, now: documents.Uncertainty | None) -> str:
+    origin = "Found here" if entry.founded else "From an outside catalogue"
+    if entry.looks:
+        last = wording.time(iso_from_tt(entry.looks[-1].tt_s))
+        basis = f"fitted to {wording.counted(entry.tracklet_count, 'tracklet')}, the last at {last}"
+    else:
+        basis = f"no tracklet is surely its own since {wording.time(iso_from_tt(entry.tt_s))}"
+    if now is None:
+        return f"{origin}; {basis}."
+    sigma = wording.distance(max(now.radial_km, now.along_track_km, now.cross_track_km))
+    return f"{origin}; {basis}. Its position is now known to about {sigma} (1σ)."
+
+
+def _cautions(
+    entry: Entry, orbit: Orbit, history: History, now: documents.Uncertainty | None
+) -> Iterator[str]:
+    if now is None:
+        yield "The orbit cannot be predicted to the present: it may have re-entered."
+    if entry.lost:
+        yield "It is lost: it has not been seen for longer than correlation.lost_after_days."
+    if entry.estimate is None:
+        yield "The uncertainty is that usual for an element set, and has not been measured."
+    elif 0 < entry.tracklet_count < _FEW_TRACKLETS:
+        yield "With so few tracklets, the orbit still rests largely on the one it started from."
+    if orbit.fit_rms and orbit.fit_rms > _POOR_FIT:
+        yield f"Its latest tracklets fit poorly, at {orbit.fit_rms:.1f} times the expected error."
+    if entry.looks and entry.looks[-1].burn_probability > 0.5:
+        yield "Its last tracklet suggests a manoeuvre, which no later one has yet confirmed."
+    if history.shared:
+        yield f"{wording.counted(len(history.shared), 'tracklet')} may or may not be its own."
+    if entry.identity_probability < 0.99:
+        chance = wording.probability(entry.identity_probability)
+        yield f"It may have been confused with a neighbour: its identity is {chance} sure."

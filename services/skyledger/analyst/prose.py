@@ -1,0 +1,150 @@
+"""Accounts and plans as text for a terminal."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+from skyledger.analyst import documents, wording
+from skyledger.analyst.residuals import UNITS
+from skyledger.analyst.wording import MISSING, number, probability, time
+
+_TRACKLETS_LISTED = 20
+
+
+def tracklet_lines(account: documents.TrackletAccount) -> Iterator[str]:
+    count = wording.counted(len(account.observations), "observation")
+    yield f"Tracklet {account.tracklet_id}"
+    yield (
+        f"{account.sensor_id}, {time(account.time)} UTC, "
+        f"{count} over {wording.duration(account.duration_s)}"
+    )
+    yield from ("", account.summary)
+    if account.decision and account.decision.claimed_object_id:
+        yield f"The sensor said that it was {account.decision.claimed_object_id}."
+    if account.outlier_count:
+        yield f"Left out of it: {wording.counted(account.outlier_count, 'outlier')}."
+    yield from _table(
+        ("Candidate", "Name", ">Distance²", ">DoF", ">Log ratio", ">Probability", "Refused at"),
+        (
+            (
+                c.object_id,
+                c.name or MISSING,
+                number(c.distance_squared),
+                str(c.degrees_of_freedom),
+                number(c.log_likelihood_ratio),
+                probability(c.probability),
+                c.rejected_at or MISSING,
+            )
+            for c in account.candidates
+        ),
+    )
+    for gate, meaning in wording.GATES.items():
+        if any(candidate.rejected_at == gate for candidate in account.candidates):
+            yield f"  {gate}: {meaning}"
+    if residual := account.residual:
+        yield from _table(
+            ("Before the update", ">Residual", ">Expected σ", ""),
+            (
+                (
+                    wording.observable(name, account.angle_frame),
+                    number(value),
+                    number(residual.sigmas.get(name)),
+                    UNITS[name],
+                )
+                for name, value in residual.values.items()
+            ),
+        )
+    yield from _table(
+        (">Revision", "Outcome", "Object", ">Probability", "Reason"),
+        (
+            (
+                str(r.revision),
+                r.outcome,
+                r.object_id or MISSING,
+                probability(r.probability),
+                r.reason,
+            )
+            for r in account.revisions
+        ),
+    )
+
+
+def object_lines(account: documents.ObjectAccount) -> Iterator[str]:
+    outline, orbit = account.outline, account.orbit
+    labels = (outline.name, outline.designator) if outline else ()
+    yield "  ".join([f"Object {account.object_id}", *filter(None, labels)])
+    yield from ("", account.summary)
+    yield from (f"Caution: {caution}" for caution in account.cautions)
+    if outline and orbit:
+        yield ""
+        yield (
+            f"Orbit        {outline.regime}, {outline.perigee_height_km:,.0f} × "
+            f"{outline.apogee_height_km:,.0f} km, {outline.inclination_deg:.2f}°, "
+            f"{outline.period_min:,.1f} min"
+        )
+        yield f"Epoch        {orbit['epoch']}, revision {orbit['revision']}"
+        yield "Position     {:.3f}  {:.3f}  {:.3f} km, GCRF".format(*orbit["position_km"])
+        yield "Velocity     {:.6f}  {:.6f}  {:.6f} km/s".format(*orbit["velocity_km_s"])
+    if now := account.uncertainty_now:
+        yield (
+            f"Uncertainty  {wording.distance(now.radial_km)} radial, "
+            f"{wording.distance(now.along_track_km)} along, "
+            f"{wording.distance(now.cross_track_km)} across (1σ at {time(now.time)})"
+        )
+    yield from _table(
+        ("Tracklet", "Time (UTC)", "Sensor", "Outcome", "Given to", ">Probability"),
+        (
+            (
+                d.tracklet_id,
+                time(d.time),
+                d.sensor_id,
+                d.outcome,
+                d.object_id or MISSING,
+                probability(d.probability),
+            )
+            for d in account.tracklets[:_TRACKLETS_LISTED]
+        ),
+    )
+    if len(account.tracklets) > _TRACKLETS_LISTED:
+        yield "  and earlier ones, which --json lists"
+    yield from _table(
+        ("Event", "Time (UTC)", ""), ((e.kind, time(e.time), e.message) for e in account.events)
+    )
+
+
+def plan_lines(pointings: Sequence[documents.Pointing]) -> Iterator[str]:
+    if not pointings:
+        yield "No open hypothesis or fading object can be seen from this sensor in that time."
+    heads = "Time (UTC)", "Until", ">RA °", ">Dec °", ">Az °", ">El °", "Search area", ">Chance"
+    rows = (
+        (
+            time(p.time),
+            time(p.visible_until)[11:16],
+            f"{p.ra_deg:.3f}",
+            f"{p.dec_deg:+.3f}",
+            f"{p.az_deg:.1f}",
+            f"{p.el_deg:.1f}",
+            wording.area(p.search),
+            f"{p.chance:.0%}",
+            f"{p.gain_bits:.1f}",
+            p.object_id or f"hypothesis {' '.join(p.tracklet_ids)}",
+        )
+        for p in pointings
+    )
+    yield from list(_table((*heads, ">Bits", "Target"), rows))[1:]
+
+
+def _table(heads: Sequence[str], rows: Iterable[Sequence[str]]) -> Iterator[str]:
+    """After a blank line; nothing if there are no rows. A head that begins with > aligns right.
+
+    No cell is ever cut or wrapped, since identifiers are there to be copied.
+    """
+    lines = [[head.removeprefix(">") for head in heads], *rows]
+    if len(lines) == 1:
+        return
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    yield ""
+    for line in lines:
+        cells = (
+            cell.rjust(width) if head.startswith(">") else cell.ljust(width)
+            for head, width, cell in zip(heads, widths, line, strict=True)
+        )
+        yield "  ".join(cells).rstrip()

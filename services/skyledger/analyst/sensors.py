@@ -1,0 +1,102 @@
+"""How well each sensor is doing."""
+
+import math
+from collections import Counter
+from statistics import median
+
+import numpy as np
+
+from skyledger.analyst import documents
+from skyledger.analyst.desk import Desk
+from skyledger.analyst.documents import Observable, Residual
+from skyledger.analyst.residuals import TO_UNITS, UNITS, residuals_of, signed_units
+from skyledger.astro.time import iso_from_tt
+from skyledger.estimation.attributables import stated_sigmas
+from skyledger.model.sensor import Sensor
+from skyledger.store import tables
+
+_SIGMA_PER_MEDIAN = 1.4826  # of the absolute value of a Gaussian
+_BIAS_EVENTS_SEARCHED = 500
+
+
+def list_sensors(desk: Desk) -> list[documents.SensorRow]:
+    """The busiest first."""
+    rows = [_outline(desk, sensor) for sensor in desk.engine.sensors().values()]
+    return sorted(rows, key=lambda row: (-row.tracklet_count, row.sensor_id))
+
+
+def explain_sensor(desk: Desk, name: str, sample: int = 1500) -> documents.SensorAccount:
+    """From its latest `sample` tracklets."""
+    store, sensor = desk.store, desk.sensor(name)
+    keys = desk.latest(tables.tracklets_from(sensor.id), sample)
+    decisions = store.get_many(tables.ASSOCIATION, keys).values()
+    latest = store.get(tables.TRACKLET, keys[0]) if keys else None
+    frame = latest.angle_frame if latest else "radec" if sensor.kind == "optical" else "azel"
+    residuals = residuals_of(store, decisions)
+    telling = _better_predicted(residuals)
+
+    stated = stated_sigmas(sensor) * TO_UNITS
+    found = np.full((3, 4), np.nan)
+    if calibration := store.get(tables.CALIBRATION, sensor.id):
+        found[0] = calibration.bias[1:] * signed_units(frame)
+        found[1], found[2] = calibration.bias_sigma[1:] * TO_UNITS, calibration.noise_scale
+    channels = [
+        documents.Channel(
+            observable=observable,
+            unit=unit,
+            stated_sigma=stated[column],
+            bias=_known(found[0, column]),
+            bias_sigma=_known(found[1, column]),
+            noise_scale=_known(found[2, column]),
+            median_residual=_median_residual(telling, observable),
+            scatter=_scatter(residuals, observable),
+        )
+        for column, (observable, unit) in enumerate(UNITS.items())
+        if math.isfinite(stated[column])
+    ]
+    biases = desk.events("sensor_bias", _BIAS_EVENTS_SEARCHED).items
+    return documents.SensorAccount(
+        **dict(_outline(desk, sensor)),
+        angle_frame=frame,
+        outcomes=dict(Counter(decision.outcome for decision in decisions).most_common()),
+        clock_bias_s=calibration.bias[0] if calibration else None,
+        clock_bias_sigma_s=calibration.bias_sigma[0] if calibration else None,
+        channels=channels,
+        residuals=telling,
+        events=[event for event in biases if event.sensor_id == sensor.id],
+    )
+
+
+def _outline(desk: Desk, sensor: Sensor) -> documents.SensorRow:
+    index = tables.tracklets_from(sensor.id)
+    latest = desk.store.between(index, limit=1, newest_first=True)
+    return documents.SensorRow(
+        sensor_id=sensor.id,
+        kind=sensor.kind,
+        latitude_deg=sensor.latitude_deg,
+        longitude_deg=sensor.longitude_deg,
+        height_m=sensor.height_m,
+        tracklet_count=desk.store.size(index),
+        last_seen=iso_from_tt(latest[0][1]) if latest else None,
+    )
+
+
+def _better_predicted(residuals: list[Residual]) -> list[Residual]:
+    """The half that say the most of the sensor, and the least of the orbits' own errors."""
+    vagueness = [math.prod(residual.sigmas.values()) for residual in residuals]
+    limit = median(vagueness) if vagueness else 0.0
+    return [residual for residual, own in zip(residuals, vagueness, strict=True) if own <= limit]
+
+
+def _median_residual(residuals: list[Residual], name: Observable) -> float | None:
+    values = [residual.values[name] for residual in residuals if name in residual.values]
+    return median(values) if values else None
+
+
+def _scatter(residuals: list[Residual], name: Observable) -> float | None:
+    ratios = [abs(r.values[name]) / r.sigmas[name] for r in residuals if name in r.sigmas]
+    return _SIGMA_PER_MEDIAN * median(ratios) if ratios else None
+
+
+def _known(value: float) -> float | None:
+    return value if math.isfinite(value) else None

@@ -1,0 +1,74 @@
+"""Numbers and names as people read them, the same in a terminal and on a page."""
+
+import math
+
+from skyledger.analyst.documents import Ellipse, Observable
+from skyledger.model.tracklet import AngleFrame
+
+MISSING = "–"
+
+GATES = {
+    "chi-squared": "too far from the prediction for its uncertainty",
+    "likelihood": "within the gate, but far less likely than an unknown object or the best one",
+    "multi-frame": "the observations, taken one by one, do not follow its predicted path",
+    "seen elsewhere in the field": "it made another tracklet for this sensor at the same time",
+    "no solution": "its orbit could not be brought to fit the tracklet",
+}
+
+
+def probability(value: float) -> str:
+    """Never rounded to a certainty that it is not."""
+    if 0.9999 < value < 1:
+        return ">99.99%"
+    if 0 < value < 0.0001:
+        return "<0.01%"
+    return f"{100 * value:.{0 if value in (0, 1) else 1 if 0.01 < value < 0.99 else 2}f}%"
+
+
+def number(value: float | None, figures: int = 3) -> str:
+    """To so many significant figures, but whole numbers in full up to a million."""
+    if value is None or not math.isfinite(value):
+        return MISSING
+    if not 1e-4 <= abs(value) < 1e6:
+        return f"{value:.{figures - 1}g}"
+    return f"{value:,.{max(figures - 1 - math.floor(math.log10(abs(value))), 0)}f}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def time(iso: str | None) -> str:
+    """To the second."""
+    return iso[:19].replace("T", " ") if iso else MISSING
+
+
+def duration(seconds: float) -> str:
+    for unit, size_s in (("days", 86400.0), ("h", 3600.0), ("min", 60.0)):
+        if abs(seconds) >= 2 * size_s:
+            return f"{number(seconds / size_s, 2)} {unit}"
+    return f"{seconds:.0f} s"
+
+
+def distance(km: float) -> str:
+    return f"{number(km * 1000, 2)} m" if km < 1 else f"{number(km, 2)} km"
+
+
+def angle(arcsec: float) -> str:
+    for mark, size in (("°", 3600.0), ("′", 60.0)):
+        if arcsec >= 2 * size:
+            return number(arcsec / size, 2) + mark
+    return number(arcsec, 2) + "″"
+
+
+def area(ellipse: Ellipse) -> str:
+    return f"{angle(ellipse.length_arcsec)} × {angle(ellipse.width_arcsec)}"
+
+
+def observable(name: Observable, frame: AngleFrame | None = None) -> str:
+    first, second = {
+        "radec": ("Right ascension", "Declination"),
+        "azel": ("Azimuth", "Elevation"),
+        None: ("RA or azimuth", "Dec or elevation"),
+    }[frame]
+    return {"angle_1": first, "angle_2": second, "range": "Range", "range_rate": "Range-rate"}[name]

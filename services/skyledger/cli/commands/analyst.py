@@ -1,0 +1,209 @@
+"""``skyledger explain``, ``followup``, ``serve`` and ``amend``: the analyst's commands."""
+
+import json
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from skyledger.cli.options import (
+    ConfigOption,
+    NamespaceOption,
+    RedisOption,
+    StateOption,
+    load_settings,
+    open_store,
+)
+
+if TYPE_CHECKING:
+    from skyledger.analyst.desk import Desk
+
+app = typer.Typer()
+amend = typer.Typer(no_args_is_help=True)
+app.add_typer(amend, name="amend", help="Correct the catalogue, and record why.")
+
+_JsonOption = Annotated[bool, typer.Option("--json", help="Print what the JSON API would give.")]
+_ReasonOption = Annotated[str, typer.Option(metavar="TEXT", help="Why; it is kept and published.")]
+_TrackletArgument = Annotated[str, typer.Argument(metavar="TRACKLET", help="Its identifier.")]
+_ObjectArgument = Annotated[
+    str, typer.Argument(metavar="OBJECT", help="Its identifier, designator or name.")
+]
+
+
+@contextmanager
+def _desk(
+    state: Path | None, config: Path | None, redis: str | None, namespace: str | None
+) -> Iterator["Desk"]:
+    from skyledger.analyst.desk import Desk
+    from skyledger.compiled import announce_compilation
+    from skyledger.workers.engine import Engine
+
+    announce_compilation(partial(typer.echo, err=True))
+    settings = load_settings(config, redis=redis, namespace=namespace)
+    with open_store(state, settings) as store:
+        yield Desk(Engine(store, settings))
+
+
+def _print(lines: Iterable[str]) -> None:
+    """Names come from sensors and outside files, and must not be able to drive the terminal."""
+    for line in lines:
+        print("".join(c if c.isprintable() else " " for c in line))
+
+
+@app.command()
+def explain(
+    name: Annotated[
+        str,
+        typer.Argument(
+            metavar="TRACKLET_OR_OBJECT", help="An identifier, or an object's designator or name."
+        ),
+    ],
+    as_object: Annotated[
+        bool, typer.Option("--object", help="The object, if a tracklet has the same identifier.")
+    ] = False,
+    as_json: _JsonOption = False,
+    state: StateOption = None,
+    config: ConfigOption = None,
+    redis: RedisOption = None,
+    namespace: NamespaceOption = None,
+) -> None:
+    """Say why a tracklet was decided as it was, or how far an object's orbit can be trusted."""
+    from skyledger.analyst import prose
+    from skyledger.analyst.desk import UnknownName
+    from skyledger.analyst.objects import explain_object
+    from skyledger.analyst.tracklets import explain_tracklet
+    from skyledger.store import tables
+
+    with _desk(state, config, redis, namespace) as desk:
+        if not as_object and desk.store.get(tables.TRACKLET, name):
+            tracklet = explain_tracklet(desk, name)
+            document, lines = tracklet.model_dump_json(), prose.tracklet_lines(tracklet)
+        else:
+            try:
+                account = explain_object(desk, name)
+            except UnknownName as error:
+                raise UnknownName(f"{error}{'' if as_object else ', nor has a tracklet'}") from None
+            document, lines = account.model_dump_json(), prose.object_lines(account)
+    _print([json.dumps(json.loads(document))] if as_json else lines)
+
+
+@app.command()
+def followup(
+    sensor: Annotated[str, typer.Option(metavar="ID", help="The sensor to plan for.")],
+    start: Annotated[
+        str | None,
+        typer.Option(
+            "--from", metavar="TIME", help="UTC, or 'now'; by default, the latest observations."
+        ),
+    ] = None,
+    hours: Annotated[float, typer.Option(help="How far ahead to look.")] = 24.0,
+    min_elevation: Annotated[float, typer.Option(metavar="DEG", help="The horizon.")] = 15.0,
+    limit: Annotated[int, typer.Option(min=1, metavar="N", help="The most to list.")] = 20,
+    as_json: _JsonOption = False,
+    state: StateOption = None,
+    config: ConfigOption = None,
+    redis: RedisOption = None,
+    namespace: NamespaceOption = None,
+) -> None:
+    """Say where and when to point, to confirm hypotheses and keep fading objects, best first."""
+    from skyledger.analyst import prose
+    from skyledger.analyst.followup import plan
+
+    with _desk(state, config, redis, namespace) as desk:
+        pointings = plan(desk, sensor, start, hours, min_elevation, limit)
+    listed = json.dumps([pointing.model_dump() for pointing in pointings])
+    _print([listed] if as_json else prose.plan_lines(pointings))
+
+
+@app.command()
+def serve(
+    host: Annotated[
+        str, typer.Option(metavar="ADDRESS", help="Any but a loopback address needs a token.")
+    ] = "127.0.0.1",
+    port: Annotated[int, typer.Option(min=0, max=65535, help="0 picks a free one.")] = 8750,
+    token: Annotated[
+        str | None,
+        typer.Option(metavar="TEXT", envvar="SKYLEDGER_TOKEN", help="What visitors must give."),
+    ] = None,
+    state: StateOption = None,
+    config: ConfigOption = None,
+    redis: RedisOption = None,
+    namespace: NamespaceOption = None,
+) -> None:
+    """Serve the read-only web console and its JSON API."""
+    from skyledger.web.server import serve_console
+
+    opener = partial(_desk, state, config, redis, namespace)
+    serve_console(opener, host, port, token, announce=partial(print, flush=True))
+
+
+@amend.command()
+def reassign(
+    tracklet: _TrackletArgument,
+    to: Annotated[str, typer.Option(metavar="OBJECT", help="The object that made it.")],
+    reason: _ReasonOption,
+    state: StateOption = None,
+    config: ConfigOption = None,
+    redis: RedisOption = None,
+    namespace: NamespaceOption = None,
+) -> None:
+    """Give a tracklet to an object, and fit the orbits again."""
+    from skyledger.analyst import amendments
+
+    with _desk(state, config, redis, namespace) as desk:
+        _print(amendments.reassign(desk, tracklet, to, reason))
+
+
+@amend.command()
+def reject(
+    tracklet: _TrackletArgument,
+    reason: _ReasonOption,
+    state: StateOption = None,
+    config: ConfigOption = None,
+    redis: RedisOption = None,
+    namespace: NamespaceOption = None,
+) -> None:
+    """Take a tracklet out of its orbit, and use it for nothing more."""
+    from skyledger.analyst import amendments
+
+    with _desk(state, config, redis, namespace) as desk:
+        _print(amendments.reassign(desk, tracklet, None, reason))
+
+
+@amend.command()
+def merge(
+    name: _ObjectArgument,
+    into: Annotated[str, typer.Option(metavar="OBJECT", help="The one whose identity stays.")],
+    reason: _ReasonOption,
+    force: Annotated[
+        bool, typer.Option("--force", help="Even if their orbits disagree; the later one stands.")
+    ] = False,
+    state: StateOption = None,
+    config: ConfigOption = None,
+    redis: RedisOption = None,
+    namespace: NamespaceOption = None,
+) -> None:
+    """Make two objects one. This cannot be undone."""
+    from skyledger.analyst import amendments
+
+    with _desk(state, config, redis, namespace) as desk:
+        _print(amendments.merge(desk, name, into, reason, force=force))
+
+
+@amend.command()
+def retire(
+    name: _ObjectArgument,
+    reason: _ReasonOption,
+    state: StateOption = None,
+    config: ConfigOption = None,
+    redis: RedisOption = None,
+    namespace: NamespaceOption = None,
+) -> None:
+    """Take an object out of the catalogue."""
+    from skyledger.analyst import amendments
+
+    with _desk(state, config, redis, namespace) as desk:
+        _print(amendments.retire(desk, name, reason))

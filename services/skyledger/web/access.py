@@ -1,0 +1,92 @@
+"""Who may ask, and the one desk at which they are answered in turn."""
+
+import base64
+import ipaddress
+import secrets
+from collections.abc import AsyncIterator, Callable
+from contextlib import AbstractContextManager, ExitStack
+from typing import Annotated
+
+import anyio
+import redis
+from fastapi import Depends, HTTPException, Request
+
+from skyledger.analyst.desk import Desk
+from skyledger.model.errors import SkyledgerError
+
+Opener = Callable[[], AbstractContextManager[Desk]]
+
+
+class Office:
+    """Keeps a desk open, and opens another if its store has gone: a run's server ends with it."""
+
+    def __init__(self, opener: Opener) -> None:
+        self.turn = anyio.Lock()
+        self._opener = opener
+        self._stack = ExitStack()
+        self._desk: Desk | None = None
+
+    def desk(self) -> Desk:
+        if self._desk:
+            try:
+                self._desk.store.client.ping()
+                return self._desk
+            except redis.RedisError:
+                self.close()
+        self._desk = self._stack.enter_context(self._opener())
+        return self._desk
+
+    def close(self) -> None:
+        self._desk = None
+        self._stack.close()
+
+
+async def _desk(request: Request) -> AsyncIterator[Desk]:
+    office: Office = request.app.state.office
+    async with office.turn:
+        try:
+            desk = await anyio.to_thread.run_sync(office.desk)
+        except SkyledgerError as error:
+            raise HTTPException(503, str(error)) from None
+        try:
+            yield desk
+        except redis.RedisError:
+            raise HTTPException(503, "the store did not answer: try again") from None
+
+
+AtDesk = Annotated[Desk, Depends(_desk, scope="function")]
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+def refusal(request: Request, token: str | None) -> HTTPException | None:
+    """Why a request may not be answered, if there is a reason.
+
+    With no token we answer only to a loopback name. Otherwise any web page that the analyst opens
+    could read the catalogue, by pointing its own name at this machine.
+    """
+    if token is None:
+        host = request.headers.get("host", "").lower()
+        name = host[1:].partition("]")[0] if host.startswith("[") else host.partition(":")[0]
+        if is_loopback(name):
+            return None
+        return HTTPException(403, "under any name but localhost, the console needs a --token")
+    if secrets.compare_digest(_offered(request), token.encode()):
+        return None
+    challenge = {"WWW-Authenticate": 'Basic realm="skyledger", charset="UTF-8"'}
+    return HTTPException(401, "give the token as a password, or as a bearer token", challenge)
+
+
+def _offered(request: Request) -> bytes:
+    scheme, _, credentials = request.headers.get("authorization", "").partition(" ")
+    if scheme.lower() == "bearer":
+        return credentials.encode("latin-1")
+    try:
+        return base64.b64decode(credentials).partition(b":")[2]
+    except ValueError:
+        return b""

@@ -1,0 +1,162 @@
+"""The JSON API. Its routes and fields are public; the pages around it are not."""
+
+from typing import Annotated, Any, Literal
+
+import msgspec
+from fastapi import APIRouter, Query, Response
+from pydantic import BaseModel, Field
+
+from skyledger.analyst import documents, followup, objects, overview, sensors, tracklets
+from skyledger.analyst.census import Search
+from skyledger.analyst.documents import Page
+from skyledger.formats.messages_out import opm_lines, tdm_lines
+from skyledger.formats.output import file_stem
+from skyledger.formats.records import record_from_orbit, record_from_tracklet
+from skyledger.model.decisions import EventKind, Outcome
+from skyledger.model.errors import InputError
+from skyledger.web.access import AtDesk
+
+PREFIX = "/api/v1"
+_LIMIT: dict[str, Any] = {"ge": 1, "le": 1000, "description": "The most items to give."}
+_OFFSET: dict[str, Any] = {"ge": 0, "le": 10**9, "description": "How many to skip."}
+
+Limit = Annotated[int, Query(**_LIMIT)]
+Offset = Annotated[int, Query(**_OFFSET)]
+
+
+class Listing(Search, frozen=True):
+    limit: int = Field(50, **_LIMIT)
+    offset: int = Field(0, **_OFFSET)
+
+
+class Failure(BaseModel):
+    """Why a request failed."""
+
+    error: str
+
+
+router = APIRouter(prefix=PREFIX, responses={"default": {"model": Failure}})
+
+
+@router.get("/overview")
+def get_overview(desk: AtDesk) -> documents.Overview:
+    """Counts, outcomes over time, and the work that waits."""
+    return overview.overview(desk)
+
+
+@router.get("/objects")
+def list_objects(desk: AtDesk, wanted: Annotated[Listing, Query()]) -> Page[documents.ObjectRow]:
+    """Search the catalogue."""
+    return desk.census.page(desk.census.find(wanted), wanted.limit, wanted.offset)
+
+
+@router.get("/population")
+def get_population(desk: AtDesk, wanted: Annotated[Search, Query()]) -> documents.Population:
+    """A histogram of the objects that match a search."""
+    return desk.census.population(desk.census.find(wanted))
+
+
+@router.get("/objects/{object_id:path}")
+def get_object(desk: AtDesk, object_id: str) -> documents.ObjectAccount:
+    """An object's orbit, uncertainty, tracklets and events. A designator or name will do too."""
+    return objects.explain_object(desk, object_id)
+
+
+@router.get("/orbits/{object_id:path}", response_class=Response)
+def download_orbit(
+    desk: AtDesk, object_id: str, format: Literal["jsonl", "opm"] = "jsonl"
+) -> Response:
+    """An object's orbit, as a file that --catalogue reads."""
+    orbit = objects.published_orbit(desk, object_id)
+    lines = [_json(record_from_orbit(orbit))] if format == "jsonl" else list(opm_lines(orbit))
+    return _download(f"{file_stem(orbit.object_id)}-orbit.{format}", lines)
+
+
+@router.get("/observations/{object_id:path}", response_class=Response)
+def download_observations(
+    desk: AtDesk, object_id: str, format: Literal["jsonl", "tdm"] = "jsonl"
+) -> Response:
+    """The tracklets behind an object's orbit, as a file that run and send read."""
+    object_id = desk.object_id(object_id)
+    if not (own := objects.own_tracklets(desk, object_id)):
+        raise InputError(f"no tracklets are kept for {object_id}")
+    if format == "jsonl":
+        lines = [_json(record_from_tracklet(tracklet)) for tracklet in own]
+    else:
+        lines = list(tdm_lines(own, desk.engine.sensors(), object_id))
+    return _download(f"{file_stem(object_id)}-tracklets.{format}", lines)
+
+
+@router.get("/tracklets")
+def list_tracklets(
+    desk: AtDesk, outcome: Outcome | None = None, limit: Limit = 50, offset: Offset = 0
+) -> Page[documents.Decision]:
+    """Decisions, latest observation first. The leftovers are those that are uncorrelated."""
+    return desk.decisions(outcome, limit, offset)
+
+
+@router.get("/tracklets/{tracklet_id:path}")
+def get_tracklet(desk: AtDesk, tracklet_id: str) -> documents.TrackletAccount:
+    """A tracklet's candidates, the gates that refused them, and its revisions."""
+    return tracklets.explain_tracklet(desk, tracklet_id)
+
+
+@router.get("/hypotheses")
+def list_hypotheses(
+    desk: AtDesk, limit: Limit = 50, offset: Offset = 0
+) -> Page[documents.Hypothesis]:
+    """The best open hypotheses that share no tracklet, best first."""
+    return desk.hypotheses.page(limit, offset)
+
+
+@router.get("/events")
+def list_events(
+    desk: AtDesk, kind: EventKind | None = None, limit: Limit = 50, offset: Offset = 0
+) -> Page[documents.Event]:
+    """Events, latest first."""
+    return desk.events(kind, limit, offset)
+
+
+@router.get("/rejections")
+def list_rejections(
+    desk: AtDesk, limit: Limit = 50, offset: Offset = 0
+) -> Page[documents.Rejection]:
+    """Input that could not be used, latest first."""
+    return desk.rejections(limit, offset)
+
+
+@router.get("/sensors")
+def list_sensors(desk: AtDesk) -> list[documents.SensorRow]:
+    """The sensors, busiest first."""
+    return sensors.list_sensors(desk)
+
+
+@router.get("/sensors/{sensor_id:path}")
+def get_sensor(desk: AtDesk, sensor_id: str) -> documents.SensorAccount:
+    """A sensor's residuals and biases."""
+    return sensors.explain_sensor(desk, sensor_id)
+
+
+@router.get("/followup")
+def get_followup(
+    desk: AtDesk,
+    sensor: str,
+    start: Annotated[
+        str | None,
+        Query(alias="from", description="UTC, or 'now'; by default, the observation clock."),
+    ] = None,
+    hours: float = 24.0,
+    min_elevation_deg: float = 15.0,
+    limit: Limit = 20,
+) -> list[documents.Pointing]:
+    """Where and when a sensor should point, best first."""
+    return followup.plan(desk, sensor, start, hours, min_elevation_deg, limit)
+
+
+def _json(record: dict[str, Any]) -> str:
+    return msgspec.json.encode(record).decode()
+
+
+def _download(name: str, lines: list[str]) -> Response:
+    headers = {"Content-Disposition": f'attachment; filename="{name}"'}
+    return Response("\n".join([*lines, ""]), media_type="text/plain", headers=headers)

@@ -1,0 +1,291 @@
+"""Figures for plotly.js, as plain data. Their common style is in ``static/console.js``.
+
+A point's ``customdata`` is the page that a click on it opens.
+"""
+
+import math
+from collections.abc import Sequence
+from html import escape
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+
+from skyledger.analyst import documents, wording
+from skyledger.analyst.census import Census, Search, outlines
+from skyledger.analyst.documents import Observable
+from skyledger.analyst.residuals import UNITS
+from skyledger.web.addresses import address
+
+Figure = dict[str, Any]
+
+_BLUE, _GREEN, _AMBER, _RED = "#3d6fb4", "#1d9a6c", "#e5a11c", "#d5533f"
+_VIOLET, _GREY, _INK = "#8657c9", "#8b96a5", "#1b2533"
+_SERIES = _BLUE, _AMBER, _GREEN, _VIOLET, _RED
+_OUTCOMES = {
+    "correlated": _BLUE,
+    "linked": _GREEN,
+    "ambiguous": _AMBER,
+    "uncorrelated": _RED,
+    "amended": _VIOLET,
+    "rejected": _GREY,
+}
+_MOST_POINTS = 1500
+_FAR = 10.0  # a refused candidate this many times further out than the rest is left off the plot
+_HEIGHT_TICKS_KM = [100, 200, 500, 1000, 2000, 5000, 10_000, 20_000, 35_786, 100_000, 300_000]
+
+
+def _text(text: str) -> str:
+    """Plotly reads tags and links in labels."""
+    return escape(text, quote=False)
+
+
+def _axis(title: str, **more: Any) -> dict[str, Any]:
+    return {"title": {"text": title}, **more}
+
+
+def _points(
+    x: Sequence[Any], y: Sequence[Any], colour: str, labels: Sequence[str], **more: Any
+) -> dict[str, Any]:
+    marker = {"color": colour, "size": 7 if len(x) < 200 else 4.5, "opacity": 0.8}
+    trace = {"x": x, "y": y, "mode": "markers", "marker": marker, "hoverinfo": "text"}
+    return trace | {"hovertext": [_text(label).replace("\n", "<br>") for label in labels]} | more
+
+
+def _when(iso: str) -> str:
+    """Plotly knows no leap second."""
+    return wording.time(iso).replace(":60", ":59")
+
+
+def timeline(line: documents.Timeline) -> Figure:
+    starts = [_when(start) for start in line.starts]
+    bars = [
+        {
+            "type": "bar",
+            "name": outcome,
+            "x": starts,
+            "y": line.counts[outcome],
+            "offset": 0,
+            "width": 850 * line.step_s,
+            "marker": {"color": colour},
+        }
+        for outcome in line.counts
+        if any(line.counts[outcome]) and (colour := _OUTCOMES[outcome])
+    ]
+    each = wording.duration(line.step_s)
+    layout = {"barmode": "stack", "hovermode": "x unified", "showlegend": True}
+    return {"data": bars, "layout": layout | {"yaxis": _axis(f"Tracklets in {each}")}}
+
+
+def population(census: Census, search: Search) -> Figure:
+    """Few objects are drawn one by one, and many as a density."""
+    rows = census.find(search)
+    if len(rows) > _MOST_POINTS:
+        return _density(census.population(rows))
+    listed = outlines(census.entries(rows))
+    groups = {
+        ("not yet seen", _GREY): [o for o in listed if not o.founded and o.status == "unseen"],
+        ("seen", _BLUE): [o for o in listed if not o.founded and o.status != "unseen"],
+        ("found here", _GREEN): [o for o in listed if o.founded],
+    }
+    traces = [
+        _orbit_points(group, colour, [f"{o.object_id} {o.name or ''}" for o in group])
+        | {"name": name, "customdata": [address("objects", o.object_id) for o in group]}
+        for (name, colour), group in groups.items()
+        if group
+    ]
+    return _orbit_plane(traces, [x for trace in traces for x in trace["x"]], showlegend=True)
+
+
+def hypotheses(listed: Sequence[documents.Hypothesis]) -> Figure:
+    labels = [f"{len(h.tracklet_ids)} tracklets, log odds {h.log_odds:.1f}" for h in listed]
+    trace = _orbit_points(listed, _RED, labels)
+    trace["customdata"] = [address("tracklets", h.tracklet_ids[-1]) for h in listed]
+    return _orbit_plane([trace], trace["x"])
+
+
+def _orbit_points(
+    orbits: Sequence[documents.ObjectRow | documents.Hypothesis], colour: str, labels: list[str]
+) -> dict[str, Any]:
+    heights_km = [round((o.perigee_height_km + o.apogee_height_km) / 2, 2) for o in orbits]
+    return _points(heights_km, [round(o.inclination_deg, 4) for o in orbits], colour, labels)
+
+
+def _density(found: documents.Population) -> Figure:
+    heatmap = {
+        "type": "heatmap",
+        "x": found.height_edges_km,
+        "y": found.inclination_edges_deg,
+        "z": [[round(math.log10(n), 2) if n else None for n in row] for row in found.counts],
+        "text": found.counts,
+        "hovertemplate": "%{text:,} near %{x:,.0f} km, %{y:.1f}°<extra></extra>",
+        "hoverongaps": False,
+        "zmin": 0,
+        "colorscale": [[0, "#b7cdea"], [0.45, _BLUE], [1, "#0b1830"]],
+        "colorbar": {
+            "tickvals": list(range(6)),
+            "ticktext": [f"{10**power:,}" for power in range(6)],
+            "thickness": 8,
+            "outlinewidth": 0,
+        },
+    }
+    return _orbit_plane([heatmap], found.height_edges_km)
+
+
+def _orbit_plane(traces: list[dict[str, Any]], heights_km: list[float], **layout: Any) -> Figure:
+    height = _axis("Mean height (km)", type="log", tickformat=",")
+    if heights_km and max(heights_km) > 10 * min(heights_km):
+        height["tickvals"] = _HEIGHT_TICKS_KM
+    return {"data": traces, "layout": {"xaxis": height, "yaxis": _axis("Inclination (°)")} | layout}
+
+
+def uncertainty(account: documents.ObjectAccount) -> Figure:
+    times = [_when(sample.time) for sample in account.uncertainty]
+    parts = {"along_track_km": "along track", "cross_track_km": "across", "radial_km": "radial"}
+    lines = [
+        {
+            "x": times,
+            "y": [getattr(sample, field) for sample in account.uncertainty],
+            "name": name,
+            "mode": "lines",
+            "line": {"color": colour, "width": 1.6},
+            "hovertemplate": "%{y:.3r} km",
+        }
+        for (field, name), colour in zip(parts.items(), _SERIES, strict=False)
+    ]
+    marks = _manoeuvres(account.events)
+    if now := account.uncertainty_now:
+        marks.append(_mark(now.time, "now", _GREY))
+    axis = _axis("Position, 1σ (km)", type="log", dtick=1, tickformat=",~r")
+    layout = {"yaxis": axis, "shapes": marks, "hovermode": "x unified", "showlegend": True}
+    return {"data": lines, "layout": layout}
+
+
+def _manoeuvres(events: Sequence[documents.Event]) -> list[dict[str, Any]]:
+    return [_mark(event.time, "burn", _RED) for event in events if event.kind == "manoeuvre"]
+
+
+def _mark(time: str, label: str, colour: str) -> dict[str, Any]:
+    place = {"x0": _when(time), "x1": _when(time), "yref": "paper", "y0": 0, "y1": 1}
+    font = {"color": colour, "size": 11}
+    return place | {
+        "type": "line",
+        "line": {"color": colour, "width": 1, "dash": "dash"},
+        "label": {"text": label, "textposition": "end", "textangle": 0, "font": font},
+    }
+
+
+def _band(half_width: float) -> dict[str, Any]:
+    place = {"xref": "paper", "x0": 0, "x1": 1, "y0": -half_width, "y1": half_width}
+    return place | {"fillcolor": _GREY, "opacity": 0.13, "line": {"width": 0}, "layer": "below"}
+
+
+def _residual_points(
+    residuals: Sequence[documents.Residual], name: Observable, colour: str, in_sigmas: bool
+) -> dict[str, Any]:
+    own = [residual for residual in residuals if name in residual.sigmas]
+    labels = [
+        f"{r.tracklet_id}\n{r.sensor_id} on {r.object_id}\n"
+        f"{wording.number(r.values[name])} ± {wording.number(r.sigmas[name])} {UNITS[name]}"
+        for r in own
+    ]
+    values = [round(r.values[name] / (r.sigmas[name] if in_sigmas else 1), 4) for r in own]
+    pages = [address("tracklets", r.tracklet_id) for r in own]
+    return _points([_when(r.time) for r in own], values, colour, labels, customdata=pages)
+
+
+def object_residuals(account: documents.ObjectAccount) -> Figure:
+    """In sigmas, on a scale that a burn's hundreds do not flatten."""
+    traces = [
+        trace | {"name": wording.observable(name)}
+        for name, colour in zip(UNITS, _SERIES, strict=False)
+        if (trace := _residual_points(account.residuals, name, colour, in_sigmas=True))["x"]
+    ]
+    for trace in traces:
+        trace["y"] = np.arcsinh(trace["y"]).tolist()
+    reach = max([math.asinh(4), *(abs(y) for trace in traces for y in trace["y"])]) * 1.1
+    ticks = [sign * size for sign in (-1, 1) for size in (0, 1, 3, 10, 100, 1000, 10_000)]
+    axis = _axis("Residual over its σ", range=[-reach, reach], ticktext=[f"{n:,}" for n in ticks])
+    axis["tickvals"] = np.arcsinh(ticks).tolist()
+    shapes = [_band(math.asinh(3)), *_manoeuvres(account.events)]
+    return {"data": traces, "layout": {"yaxis": axis, "shapes": shapes, "showlegend": True}}
+
+
+def sensor_residuals(account: documents.SensorAccount, channel: documents.Channel) -> Figure:
+    """The view leaves out the wildest twentieth, until a double click."""
+    trace = _residual_points(account.residuals, channel.observable, _BLUE, in_sigmas=False)
+    stated = channel.stated_sigma or 0.0
+    reach = 1.5 * max(float(np.percentile(np.abs(trace["y"] or [0.0]), 95)), stated)
+    title = f"{wording.observable(channel.observable, account.angle_frame)} ({channel.unit})"
+    layout = {"yaxis": _axis(title, range=[-reach, reach]), "shapes": [_band(stated)]}
+    return {"data": [trace], "layout": layout}
+
+
+def sky(account: documents.TrackletAccount) -> Figure:
+    """Each candidate's predicted direction and its 99% region, about the measured direction."""
+    placed = [(c, c.offset_arcsec, c.ellipse) for c in account.candidates if c.offset_arcsec]
+    rims = [(c, at, _rim(at, region)) for c, at, region in placed if region]
+    rims.sort(key=lambda item: item[0].rejected_at is not None)
+    reaches = [float(np.abs(rim).max()) for _, _, rim in rims]
+    live = [reach for (c, _, _), reach in zip(rims, reaches, strict=True) if not c.rejected_at]
+    usual = max(live) if live else min(reaches, default=1.0)
+    half = 1.1 * max((reach for reach in reaches if reach <= _FAR * usual), default=usual)
+
+    traces, colours = [], cycle(_SERIES)
+    for candidate, (x, y), rim in rims:
+        refused, name = candidate.rejected_at, _text(candidate.object_id)
+        colour = _GREY if refused else next(colours)
+        verdict = f"refused: {refused}" if refused else wording.probability(candidate.probability)
+        line = {"color": colour, "width": 1.5, "dash": "dot" if refused else "solid"}
+        outline = {"x": rim[0].tolist(), "y": rim[1].tolist(), "mode": "lines", "line": line}
+        fill = {"fill": "toself", "fillcolor": colour + ("0d" if refused else "22")}
+        traces.append(outline | fill | {"hoverinfo": "skip"})
+        label = {"mode": "markers+text", "text": [name], "textposition": "top center"}
+        centre = _points([x], [y], colour, [f"{candidate.object_id}, {verdict}"]) | label
+        page = [address("objects", candidate.object_id)]
+        traces.append(centre | {"textfont": {"color": colour}, "customdata": page})
+    cross = {"symbol": "cross-thin", "size": 14, "line": {"color": _INK, "width": 2}}
+    traces.append(_points([0], [0], _INK, ["measured"], marker=cross))
+    first, second = (wording.observable(name, account.angle_frame) for name in list(UNITS)[:2])
+    layout = {
+        "xaxis": _axis(f"{first}, from the measured (arcsec)", range=[-half, half], showgrid=True),
+        "yaxis": _axis(f"{second} (arcsec)", range=[-half, half], scaleanchor="x"),
+    }
+    return {"data": traces, "layout": layout}
+
+
+def _rim(centre: tuple[float, float], region: documents.Ellipse) -> Any:
+    """Shape (2, K)."""
+    around, turn = np.linspace(0, 2 * np.pi, 73), math.radians(region.position_angle_deg)
+    along = np.outer([math.sin(turn), math.cos(turn)], region.length_arcsec / 2 * np.cos(around))
+    across = np.outer([math.cos(turn), -math.sin(turn)], region.width_arcsec / 2 * np.sin(around))
+    return (np.array(centre)[:, None] + along + across).round(3)
+
+
+def track(account: documents.TrackletAccount) -> Figure:
+    """The observations as they were reported."""
+    keys = ("ra_deg", "dec_deg") if account.angle_frame == "radec" else ("az_deg", "el_deg")
+    seen = [row for row in account.observations if row.keys() >= set(keys)]
+    seen = seen[:: 1 + len(seen) // _MOST_POINTS]
+    around_deg = np.unwrap([row[keys[0]] for row in seen], period=360).tolist()
+    labels = [row["time"] for row in seen]
+    trace = _points(around_deg, [row[keys[1]] for row in seen], _BLUE, labels)
+    trace |= {"mode": "markers+text", "text": ["first"], "textposition": "top center"}
+    first, second = (wording.observable(name, account.angle_frame) for name in list(UNITS)[:2])
+    layout = {"xaxis": _axis(f"{first} (°)", showgrid=True), "yaxis": _axis(f"{second} (°)")}
+    return {"data": [trace | {"cliponaxis": False}], "layout": layout}
+
+
+def horizon(plan: Sequence[documents.Pointing]) -> Figure:
+    """Azimuth and elevation, with the zenith in the middle."""
+    traces = []
+    for kind, colour in (("hypothesis", _RED), ("object", _BLUE)):
+        own = [(rank, p) for rank, p in enumerate(plan, 1) if p.kind == kind]
+        labels = [f"{rank}. {p.object_id or kind}\n{wording.time(p.time)}" for rank, p in own]
+        trace = _points([p.az_deg for _, p in own], [p.el_deg for _, p in own], colour, labels)
+        polar = {"type": "scatterpolar", "theta": trace.pop("x"), "r": trace.pop("y"), "name": kind}
+        traces += [trace | polar] if own else []
+    compass = {"tickvals": [0, 90, 180, 270], "ticktext": list("NESW"), "direction": "clockwise"}
+    elevation = {"range": [90, 0], "tickvals": [60, 30], "ticksuffix": "°", "showline": False}
+    axes = {"angularaxis": compass | {"linecolor": _GREY}, "radialaxis": elevation}
+    return {"data": traces, "layout": {"polar": axes, "showlegend": True, "margin": {"b": 24}}}
