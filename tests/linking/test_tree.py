@@ -143,6 +143,25 @@ def test_a_single_observation_can_join_but_not_start_a_hypothesis():
     assert proposals(given) == [ids(given)]
 
 
+@pytest.mark.filterwarnings("error")
+def test_absurd_tracks_hinder_no_others():
+    survey, rng = cold_start(seed=2, low=12, days=2), np.random.default_rng(0)
+    tracklets, absurd = survey.tracklets(), []
+    for number in range(200):
+        track = tracklets[number % len(tracklets)]
+        values = track.values * [1, 1, *rng.choice([1e-3, 0.3, 1, 1, 1.4, 30, 300], 2)]
+        values[:, 3] = np.clip(values[:, 3], -20, 20)
+        values[:, [[], [], [], [0, 1], [2], [3], [2, 3]][rng.integers(7)]] = np.nan
+        pace, shift_s = rng.choice([0.01, 0.7, 1, 1.3, 50]), rng.choice([300, 5e4, 2e9])
+        tt_s = track.tt_s[0] + shift_s + pace * (track.tt_s - track.tt_s[0])
+        keep = slice(rng.choice([1, 2, 3, 7]))
+        absurd.append(replace(track, tracklet_id=f"{number}", tt_s=tt_s[keep], values=values[keep]))
+    found = proposals(compress([*absurd, *tracklets], survey.sensors))
+    origins = [{survey.truth.origins.get(key) for key in keys} for keys in found]
+    assert all(len(names) == 1 for names in origins)
+    assert len(set.union(*origins) - {None}) == 12
+
+
 def test_the_choice_is_global_and_not_greedy():
     members = members_of(np.array([[0, 1, 4, 5], [0, 1, 2, 3], [4, 5, 6, 7], [8, 9, 10, 11]]))
     assert best_packing(members, np.array([60.0, 50.0, 50.0, 30.0])).tolist() == [1, 2, 3]

@@ -10,13 +10,14 @@ from skyledger.estimation import update
 from skyledger.estimation.filter import Filter
 from skyledger.estimation.gaussians import difference
 from skyledger.estimation.modes import BURNS, mode_tables
+from skyledger.linking.optical.population import log_element_density
 from skyledger.linking.ranged import LOG_CROWDING
 from skyledger.model.arrays import Bools, Floats
 from skyledger.model.catalogue import Entry
 from skyledger.model.orbit import Estimate
 from skyledger.model.settings.correlation import CorrelationSettings
 
-_COMPANION = 0.1  # the chance that a known object has an unknown one in its slot or plane
+_UNKNOWN = 0.1  # objects for each known one, in its slot or plane and in the population at large
 _WILD_ODDS, _WILD_SPREAD = 0.05, 25.0
 """Correlation has let these tracklets go, so each of the filter's modes gets a wilder twin."""
 
@@ -49,9 +50,12 @@ def compare(
     neighbours = modes[0, :, update.NEIGHBOURHOOD] > 0
     log_weights = np.log(np.maximum(weights, 1e-300))
     same = (np.logaddexp(tame, wild + np.log(_WILD_ODDS)) + log_weights)[:, ~neighbours]
-    near = logsumexp((tame + log_weights)[:, neighbours], axis=1) + np.log(_COMPANION)
+    near = logsumexp((tame + log_weights)[:, neighbours], axis=1)
+    anywhere = [log_element_density(e, c) for e, c in zip(mine.elements, own[:, 0], strict=True)]
+    other = np.logaddexp(near, np.nan_to_num(anywhere) + 3 * np.log(2 * np.pi)) + np.log(_UNKNOWN)
+    other = np.logaddexp(other, LOG_CROWDING)
     burnt = softmax(same, axis=1)[:, BURNS[~neighbours]].sum(axis=1)
-    return Likeness(logsumexp(same, axis=1) - np.logaddexp(LOG_CROWDING, near), burnt)
+    return Likeness(logsumexp(same, axis=1) - other, burnt)
 
 
 def _log_densities(apart: Floats, covariance: Floats) -> Floats:

@@ -107,6 +107,7 @@ def _neighbours(first: MeanOrbits, second: MeanOrbits) -> Ints:
     return np.concatenate(pairs)
 
 
+@np.errstate(invalid="ignore")  # a failed orbit is NaN, and is in no tree
 def _trees(orbits: MeanOrbits, tt_s: float) -> list[tuple[Ints, cKDTree, float]]:
     """A k-d tree for each class of uncertainty, so that vague orbits widen no other search."""
     n, h, k, p, q = orbits.elements[:, :5].T

@@ -18,6 +18,7 @@ from skyledger.workers.engine import Engine
 _SURE = 0.9
 _LOOKS_IN_JOINT_FIT = 4  # of each side
 _BURN_PROBABILITY = 0.9
+_MISS_PROBABILITY, _MISSES_COUNTED = 0.25, 4
 
 
 class Arc(NamedTuple):
@@ -47,24 +48,27 @@ def recognise(
         return found
     first, last = np.array([(arcs[i].looks[0].tt_s, arcs[i].looks[-1].tt_s) for i, _ in pairs]).T
     seen = np.array([(e.looks[0].tt_s, e.tt_s) if e.looks else (np.nan,) * 2 for _, e in pairs]).T
+    in_turn = ~((seen[0] < last) & (seen[1] > first))
     likeness = compare(
         engine.filter,
         engine.settings.correlation,
         [arcs[i].estimate for i, _ in pairs],
         [entry for _, entry in pairs],
         np.clip([entry.tt_s for _, entry in pairs], first, last),
-        ~((seen[0] < last) & (seen[1] > first)),
+        in_turn,
     )
+    # Two objects so close are seen together. Seen only in turn, each was missed at every look.
+    misses = np.minimum([(len(arcs[i].looks), len(e.looks)) for i, e in pairs], _MISSES_COUNTED)
+    misses = np.where(misses[:, 1] > 0, misses.sum(axis=1), 1) * in_turn
+    log_odds = likeness.log_odds - misses * np.log(_MISS_PROBABILITY)
     plausible: dict[int, list[int]] = {}
-    for pair in np.argsort(-likeness.log_odds, kind="stable").tolist():
+    for pair in np.argsort(-log_odds, kind="stable").tolist():
         i, entry = pairs[pair]
-        if likeness.log_odds[pair] > -3 and _compatible(
-            engine, transaction, arcs[i], entry.object_id
-        ):
+        if log_odds[pair] > -3 and _compatible(engine, transaction, arcs[i], entry.object_id):
             plausible.setdefault(i, []).append(pair)
     taken = set()
     for i, rivals in plausible.items():
-        probability = float(softmax([0.0, *likeness.log_odds[rivals]])[1])
+        probability = float(softmax([0.0, *log_odds[rivals]])[1])
         object_id = pairs[rivals[0]][1].object_id
         if probability > _SURE and object_id not in taken:
             taken.add(object_id)

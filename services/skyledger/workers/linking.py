@@ -54,7 +54,8 @@ class Linker:
     def step(self, transaction: Transaction) -> bool:
         """Do a bounded piece of linking; say whether there was any to do."""
         store, leftovers = self._engine.store, self._engine.leftovers
-        if not self._has_work() or not self._takes_lease():
+        # An idle holder keeps the lease, since whoever takes it over must load the whole tree.
+        if not self._takes_lease() or not self._has_work():
             return False
         head = transaction.get(TREE, HEAD) or TreeHead()
         # In this order: whatever is awaited or answered has then reached the mirror too.
