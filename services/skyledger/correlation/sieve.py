@@ -136,14 +136,16 @@ def _on_stretch(
     axis_km, eccentricity = track[AXIS], track[ECCENTRICITY]
     minor_km = axis_km * math.sqrt(1.0 - eccentricity**2)
     anomaly = 0.5 * (low_rad + high_rad)
-    for attempt in range(4):
+    # Range alone may agree in two places, so without a direction the stretch is judged whole.
+    aimed = math.isfinite(direction[0])
+    for attempt in range(4 if aimed else 1):
         sin, cos = math.sin(anomaly), math.cos(anomaly)
         position = plus(scaled(axis_km * (cos - eccentricity), axes[0]), minor_km * sin, axes[1])
         tangent = plus(scaled(-axis_km * sin, axes[0]), minor_km * cos, axes[1])
         relative = plus(position, -1.0, site)
         range_km = norm(relative)
         seen = unit(relative)
-        line = direction if math.isfinite(direction[0]) else seen
+        line = direction if aimed else seen
         reach_km = dot(relative, line)
         slope, room_km = tangent, across_km
         if math.isfinite(sighting[at.AT_RANGE_KM]):
@@ -151,10 +153,10 @@ def _on_stretch(
             room_km += _VALUE_SIGMAS * sighting[at.AT_SIGMA_RANGE]
         else:
             slope = plus(slope, -dot(tangent, line), line)
-        if math.isfinite(direction[0]):
+        if aimed:
             room_km += _VALUE_SIGMAS * sighting[at.AT_SIGMA_ANGLE] * range_km
         else:
-            slope = plus(slope, -1.0, plus(tangent, -dot(tangent, line), line))
+            slope = (0.0, 0.0, 0.0)
         miss = plus(relative, -max(reach_km, 0.0), line)
         if norm(miss) > room_km + (axis_km * (high_rad - low_rad) if attempt < 3 else 0.0):
             return False
