@@ -17,6 +17,7 @@ from skyledger.estimation.filter import Filter
 from skyledger.estimation.priors import estimates_from_orbits
 from skyledger.model.settings import Settings
 from skyledger.model.tracklet import RANGE
+from skyledger.simulation.observing import measure
 from skyledger.simulation.scenario import RADAR, TELESCOPES, Bias, Scenario
 from skyledger.simulation.survey import Survey
 
@@ -91,6 +92,28 @@ def test_a_radars_clock_shows_against_a_second_radar_but_the_blame_needs_a_third
     trial = Trial(low=30, days=2, sensors=(RADAR, *others), biases=biases)
     assert trial.accused() == {"radar"}
     assert trial.verdicts["radar"].measured.bias[0] == pytest.approx(0.03, abs=0.003)
+
+
+def test_passes_of_any_length_and_any_observables_count():
+    """Whole passes of many points, ranges alone, and single observations."""
+    survey, rng = Survey(Scenario(seed=1, days=1.5, **LOW)), np.random.default_rng(0)
+    survey.tracklets()
+
+    def spoil(tracklet):
+        kind = rng.integers(4)
+        tt_s = tracklet.tt_s[0] + (np.arange(-100.0, 100.0) if kind else np.zeros(1))
+        first = survey.true_states([survey.truth.origins[tracklet.tracklet_id]], tt_s[0])
+        states = FILTER.propagator.propagate(tt_s[:1], first, tt_s[None]).states[0]
+        values = measure(RADAR, Bias(range_m=60), tt_s, states, rng)
+        if kind == 1:
+            values[:, [0, 1, 3]] = np.nan
+        return replace(tracklet, tt_s=tt_s, values=values)
+
+    trial = Trial(spoil=spoil, **LOW | {"days": 1.5})
+    assert trial.accused() == {"radar"}
+    found = trial.verdicts["radar"].calibration
+    assert found.bias == pytest.approx([0, 0, 0, 0.06, 0], abs=0.01)
+    assert np.isfinite([*found.bias_sigma, *found.noise_scale, *found.pass_sigma]).all()
 
 
 def test_a_bias_that_is_already_removed_is_found_again_and_left_alone():

@@ -113,3 +113,11 @@ def test_of_two_workers_one_reviews_and_an_idle_poll_is_one_round_trip(store, mo
     monkeypatch.setattr(store.client, "execute_command", counted)
     assert not Calibrator(engine).follow_up(Ledger(engine, Transaction(store)))
     assert commands == ["HMGET"]
+
+
+@pytest.mark.parametrize(("scale", "ahead_s"), [("GPS", 18.0), ("TT", 69.184)])
+def test_another_time_scale_is_named(store, scale, ahead_s):
+    biases = {"radar": Bias(clock_s=ahead_s)}
+    run(store, Survey(Scenario(seed=1, days=0.4, low=60, sensors=(RADAR,), biases=biases)))
+    [event] = events(store, "sensor_bias")
+    assert event.details == {"time_scale": scale, "clock_bias_s": pytest.approx(ahead_s)}

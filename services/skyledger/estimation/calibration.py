@@ -1,6 +1,7 @@
 """From evidence to verdict: what we allow for in each sensor, and when that changes."""
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from msgspec import Struct
@@ -27,6 +28,12 @@ _SHARPER = 0.6  # a new estimate replaces one that it agrees with if its sigma i
 _SETTING_IS_WRONG = 0.5  # of the effect that a wrong setting would have
 
 
+class TimeScale(NamedTuple):
+    name: str
+    ahead_s: float
+    """Of UTC."""
+
+
 class Verdict(Struct, frozen=True, kw_only=True, eq=False):
     """What we hold of a sensor."""
 
@@ -37,6 +44,8 @@ class Verdict(Struct, frozen=True, kw_only=True, eq=False):
     """Shape (4,): the typical error of a pass from faults that we suspect and do not take out."""
     better_settings: dict[str, str | bool] = {}
     """The keys of the sensors file that seem wrong, with the values that would fit."""
+    time_scale: TimeScale | None = None
+    """What its time stamps seem to be on, if not UTC."""
     azel: bool = False
     """Whether its angles are azimuth and elevation."""
     since_tt_s: float = -np.inf

@@ -95,16 +95,18 @@ def linearise(
     noise[bounds[:-1]] = covariance[bounds[:-1]]
     roots, jacobian = _roots(noise), cartesian_jacobian(elements)[:, :6]
     roots[bounds[:-1], :6] *= _FREED
+    finite = np.isfinite(packed.points[:, column.SIGMAS :]).sum(axis=1)
+    counts = np.add.reduceat(finite, packed.first[:-1])
     arcs = []
     for start, stop in pairwise(bounds.tolist()):
         own = slice(start, stop)
         rows = equations[4 * packed.first[start] : 4 * packed.first[stop]]
         look = np.repeat(np.arange(stop - start), 4 * np.diff(packed.first[start : stop + 1]))
-        measured = rows[:, :RESIDUAL].any(axis=1)
+        measured = rows.any(axis=1)
         departures = jacobian[own] @ _departures(transition[own], jumps[own], roots[own])
         if np.isfinite(departures).all() and np.isfinite(rows).all():
             whitened = _marginalised(rows[measured], look[measured], departures)
-            freedom = max(int(measured.sum()) - 6, 1)
+            freedom = max(int(counts[own].sum()) - 6, 1)
             arcs.append(
                 Arc(tracklets[own], attributables[own], *whitened, fault_sizes[own], freedom)
             )
@@ -153,6 +155,8 @@ def _equations(
     radii_km = np.linalg.norm(states[:, :3], axis=1)
     for look, own, rows in _spans(packed):
         whiten(points[own], packed.systematic[look], radii_km[look], equations[rows])
+        if len(block := equations[rows]) > 2 * _DRIFTS.stop:  # a triangle says as much, in less
+            block[: _DRIFTS.stop], block[_DRIFTS.stop :] = np.linalg.qr(block, mode="r"), 0.0
     return equations, np.maximum.reduceat(np.abs(faults), packed.first[:-1]).swapaxes(1, 2)
 
 

@@ -21,10 +21,10 @@ _HARMLESS_NOISE = 0.1  # of the stated sigma
 _HARMLESS = np.array([0.0, 0.05 * ARCSEC_RAD, 0.05 * ARCSEC_RAD, 0.003, 2e-5, 0.01, 0.01])
 """The least that counts as a harmless fault: our own models are no better."""
 _HARMLESS_CLOCK_S = {"optical": 0.005, "radar": 0.001}
-_SERIOUS_OVER_HARMLESS = 100.0
+_SERIOUS_OVER_HARMLESS = np.array([1000.0, 100.0, 100.0, 1000.0, 100.0, 100.0, 100.0])
 _PRIOR_ODDS = {
     # A plate solution is tied to the stars, but a shutter is tied to nothing.
-    "optical": np.array([0.1, 0.003, 0.003, 0.03, 0.03, 0.03, 0.003]),
+    "optical": np.array([0.3, 0.001, 0.003, 0.03, 0.03, 0.03, 0.003]),
     "radar": np.array([0.03, 0.03, 0.03, 0.1, 0.03, 0.003, 0.1]),
 }
 _CONVICTING_LOG_ODDS = 7.0
@@ -138,8 +138,10 @@ def _solve(arcs: Sequence[Arc], owners: Sequence[Ints], sensors: Sequence[Sensor
     odds = np.exp([rival.log_probability - best.log_probability for rival in rivals])
     apart = np.array([rival.mean - best.mean for rival in rivals]).reshape(-1, units.size)
     variances += odds @ apart**2 / (1 + odds.sum())
-    # Freeing one fault takes the narrow prior's unit of information off it.
-    widening = 1 / (1 - np.diag(best.covariance) * (1 - _SERIOUS_OVER_HARMLESS**-2) * ~best.serious)
+    # Freeing one fault takes the narrow prior's information off it.
+    wide = _prior_information(everything)
+    freed = _prior_information(best.serious) - wide
+    widening = 1 / np.maximum(1 - np.diag(best.covariance) * freed, wide)
     return _Solution(
         faults=(best.mean * widening).reshape(units.shape) * units,
         sigmas=np.sqrt(variances * widening).reshape(units.shape) * units,
@@ -186,7 +188,7 @@ class _Search:
     def account(self, serious: Bools) -> _Account:
         prior = _prior_information(serious)
         information = self._information + np.diag(prior)
-        covariance = np.linalg.inv(information)
+        covariance = np.linalg.inv(information).astype(np.float64)
         mean = covariance @ self._pull
         twice_log = self._pull @ mean + np.log(prior).sum() - np.linalg.slogdet(information)[1]
         return _Account(serious, twice_log / 2 + self._log_odds[serious].sum(), mean, covariance)
@@ -221,4 +223,4 @@ class _Search:
 
 
 def _prior_information(serious: Bools) -> Floats:
-    return np.where(serious, _SERIOUS_OVER_HARMLESS**-2, 1.0)
+    return np.where(serious.reshape(-1, FAULT_COUNT), _SERIOUS_OVER_HARMLESS**-2, 1.0).ravel()

@@ -11,11 +11,14 @@ from skyledger.estimation.calibration import Verdict, review
 from skyledger.estimation.calibration_arcs import linearise
 from skyledger.estimation.calibration_ranging import wrong_range_settings
 from skyledger.model.attributable import Attributable
+from skyledger.model.catalogue import Look
+from skyledger.model.decisions import Association
 from skyledger.store import tables
 from skyledger.store.tables import Index, Table
 from skyledger.store.transaction import Transaction
 from skyledger.workers.calibration_events import report_changes
 from skyledger.workers.calibration_sample import sample_leftovers, sample_sightings
+from skyledger.workers.calibration_time_scales import wrong_time_scale
 from skyledger.workers.engine import Engine
 from skyledger.workers.ledger import Ledger
 from skyledger.workers.records import CLOCK
@@ -77,7 +80,8 @@ class Calibrator:
         engine.leftovers.refresh()
         for name, own in sample_leftovers(engine.leftovers.rows.values(), entries).items():
             better = new[name].better_settings | wrong_range_settings(sensors[name], own)
-            new[name] = replace(new[name], better_settings=better)
+            scale = wrong_time_scale(engine, own)
+            new[name] = replace(new[name], better_settings=better, time_scale=scale)
 
         stale = {}
         for name, verdict in new.items():
@@ -123,17 +127,13 @@ class Calibrator:
         histories = store.get_many(tables.HISTORY, object_ids)
         shared = [key for history in histories.values() for key in history.shared]
         decisions = store.get_many(tables.ASSOCIATION, shared)
-        spoilt = {
-            object_id: [
-                look.tracklet_id
-                for look in (
-                    *history.looks,
-                    *(decisions[k] for k in history.shared if k in decisions),
-                )
-                if look.tt_s >= stale.get(look.sensor_id, np.inf)
+        spoilt = {}
+        for object_id, history in histories.items():
+            taken: list[Look | Association] = [*history.looks]
+            taken += [decisions[key] for key in history.shared if key in decisions]
+            spoilt[object_id] = [
+                one.tracklet_id for one in taken if one.tt_s >= stale.get(one.sensor_id, np.inf)
             ]
-            for object_id, history in histories.items()
-        }
         self._compress_again(transaction, [key for keys in spoilt.values() for key in keys])
         for draft in ledger.open([object_id for object_id, keys in spoilt.items() if keys]):
             draft.redo = True

@@ -20,9 +20,10 @@ _CAUSES = {
 
 
 def report_changes(transaction: Transaction, old: Verdict, new: Verdict, tt_s: float) -> None:
-    """Raise `sensor_bias` if the biases that we remove changed, or a setting is newly blamed."""
+    """Raise `sensor_bias` if the biases that we remove changed, or there is a new cause to name."""
     same_bias = np.array_equal(old.measured.bias, new.measured.bias)
-    if same_bias and new.better_settings.keys() <= old.better_settings.keys():
+    same_scale = new.time_scale in (None, old.time_scale)
+    if same_bias and same_scale and new.better_settings.keys() <= old.better_settings.keys():
         return
     details: dict[str, Any] = {}
     findings = []
@@ -39,6 +40,12 @@ def report_changes(transaction: Transaction, old: Verdict, new: Verdict, tt_s: f
     ]
     if settings:
         details["suggested_settings"] = list(settings.values())
+    if scale := new.time_scale:
+        details |= {"time_scale": scale.name, "clock_bias_s": scale.ahead_s}
+        findings.append(
+            f"its time stamps fit {scale.name}, {scale.ahead_s:g} s ahead of UTC, "
+            "which is not allowed for: send its tracklets in UTC"
+        )
     if np.isfinite(new.since_tt_s):
         details["since"] = iso_from_tt(new.since_tt_s)
     message = f"{new.sensor.id}: {'; '.join(findings) or 'its bias has gone'}"

@@ -14,7 +14,6 @@ from skyledger.store.tables import step_key
 _OBJECTS_PER_SENSOR = {"optical": 120, "radar": 40}
 _FEWEST_LOOKS = 3
 _MOST_LOOKS = 10
-_MOST_OBSERVATIONS = 2000  # a longer tracklet has too many normal points for a dense solution
 _LEFTOVERS_PER_SENSOR = 100
 
 
@@ -51,7 +50,7 @@ def sample_sightings(
         [
             Sighting(tracklets[name], steps[key].estimate)
             for name, key in own.items()
-            if key in steps and name in tracklets and len(tracklets[name].tt_s) < _MOST_OBSERVATIONS
+            if key in steps and name in tracklets
         ]
         for own in keys.values()
     ]
@@ -65,7 +64,7 @@ def sample_leftovers(
 
     Those of any other sensor are its oddities, and say nothing of it.
     """
-    latest = defaultdict(list)
+    latest: defaultdict[str, list[Attributable]] = defaultdict(list)
     for leftover in sorted(leftovers, key=lambda a: (-a.tt_s, a.tracklet_id)):
         if len(own := latest[leftover.sensor_id]) < _LEFTOVERS_PER_SENSOR:
             own.append(leftover)
