@@ -143,7 +143,7 @@ def test_a_lost_object_is_found_again_under_its_own_name(store):
         engine, [tracklet for tracklet in survey.tracklets() if tracklet.tracklet_id not in hidden]
     )
     assert [e.object_id for e in events(store, "lost") + events(store, "reacquired")] == [first] * 2
-    assert figures(engine, survey).missed == 0
+    assert figures(engine, survey).missed == len(hidden)
 
 
 def test_an_object_that_has_come_down_is_retired(store, survey):

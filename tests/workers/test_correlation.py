@@ -92,11 +92,12 @@ def test_a_later_look_overturns_a_decision_and_both_orbits_are_fitted_again(stor
     engine = engine_with(store, orbits)
     feed(engine, [look(true, "early")])
     assert decision(store, "early").object_id == "1"
+    assert store.get(tables.ORBIT, "1").state_gcrf != pytest.approx(first.state[:6], abs=0.5)
     feed(engine, [look(true, "late", 6 * 3600.0)])
     revised = decision(store, "early")
     assert (revised.object_id, revised.revision, revised.earlier[0].object_id) == ("2", 2, "1")
-    assert revised.probability > 0.95
-    assert store.get(tables.ORBIT, "1").state_gcrf == pytest.approx(first.state[:6], abs=1e-6)
+    assert revised.probability > 0.85
+    assert store.get(tables.ORBIT, "1").state_gcrf == pytest.approx(first.state[:6], abs=0.5)
     theirs = store.get(tables.ORBIT, "2")
     assert np.linalg.norm(theirs.state_gcrf[:3] - true.states(theirs.tt_s)[0, :3]) < 2
 

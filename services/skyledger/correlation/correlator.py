@@ -203,7 +203,7 @@ class Correlator:
             shares = rodriguez_weights(self._filter, singles)
         else:
             shares = frames.weights(singles)
-        probabilities = {}
+        probabilities: dict[Pair, float] = {}
         for tracks, weights in zip(singles, shares, strict=True):
             known = 1 - math.exp(-np.logaddexp.reduce([0.0, *map(self._log_odds, tracks)]))
             probabilities |= {_pair(t): known * w for t, w in zip(tracks, weights, strict=True)}

@@ -176,7 +176,7 @@ def estimates_from_orbits(orbits: Sequence[Orbit]) -> list[Estimate]:
     eccentricity = 1 - perigee_km(elements) / axis_km(elements)
     figures = np.column_stack([tt_s, revolutions, eccentricity, 0 * tt_s, np.ones((len(tt_s), 6))])
     covariance = np.where(
-        cartesian.any(axis=(1, 2))[:, None, None],
+        cartesian.any(axis=(1, 2), keepdims=True),
         mapped(equinoctial_jacobian(elements), cartesian),
         element_set_covariance(figures, elements, tt_s),
     )

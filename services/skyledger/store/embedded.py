@@ -18,6 +18,8 @@ from pathlib import Path
 from typing import IO
 
 import redis
+from redis.backoff import NoBackoff
+from redis.retry import Retry
 
 from skyledger.model.errors import InputError, SkyledgerError
 from skyledger.store.store import Store
@@ -130,7 +132,9 @@ def _start(folder: Path, log: Path, lock: IO[str], durable: bool) -> str:
 
 
 def _connect(socket: str) -> redis.Redis:
-    client = redis.Redis(unix_socket_path=socket, socket_timeout=None, retry=None, protocol=2)
+    client = redis.Redis(
+        unix_socket_path=socket, socket_timeout=None, retry=Retry(NoBackoff(), 0), protocol=2
+    )
     client.ping()
     return client
 

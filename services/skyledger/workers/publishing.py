@@ -32,7 +32,7 @@ def orbits_of(
         predictions = orbit_filter.predict([known[row] for row in rows], tt_s[rows])
         elements[rows], covariance[rows] = predictions.elements, predictions.covariance
     states, covariance = to_cartesian(elements, covariance)
-    sound = np.isfinite(states).all(axis=1) & np.isfinite(covariance).all(axis=(1, 2))
+    sound = np.isfinite(states.sum(axis=1) + covariance.sum(axis=(1, 2)))
     return [
         _orbit(entry, float(tt_s[row]), states[row], covariance[row]) if sound[row] else None
         for row, entry in enumerate(entries)
