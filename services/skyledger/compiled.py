@@ -71,23 +71,25 @@ def _constants(module: ModuleType) -> bytes:
 
 
 class _FirstCompilation(event.Listener):  # type: ignore[misc]
-    def __init__(self, say: Callable[[str], object]) -> None:
-        self._say: Callable[[str], object] | None = say
+    say: Callable[[str], object] | None = None
+    said = False
 
     def on_start(self, _: object) -> None:
-        if self._say:
-            self._say(
-                "Compiling the numerical kernels: this happens once, and takes about a minute."
-            )
-            self._say = None
+        if self.say and not self.said:
+            self.said = True
+            self.say("Compiling the numerical kernels: this happens once, in about a minute.")
 
     def on_end(self, _: object) -> None:
         return
 
 
+_first_compilation = _FirstCompilation()
+event.register("numba:compile", _first_compilation)
+
+
 def announce_compilation(say: Callable[[str], object]) -> None:
     """Tell the user, once, if a kernel is not in the cache."""
-    event.register("numba:compile", _FirstCompilation(say))
+    _first_compilation.say = say
 
 
 @cache

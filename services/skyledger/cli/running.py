@@ -18,6 +18,7 @@ from skyledger.model.settings import Settings
 from skyledger.store import tables
 from skyledger.store.embedded import embedded_store
 from skyledger.store.store import Store
+from skyledger.web.report import write_report
 from skyledger.workers.engine import Engine
 from skyledger.workers.export import write_outputs
 from skyledger.workers.loading import load_catalogue, load_sensors
@@ -69,11 +70,15 @@ def run_files(
         if unpredicted := write_outputs(engine, out, orbits_at_tt_s):
             count = f"{len(unpredicted):,} orbits"
             notices.append(Notice(f"{count} end before --orbits-at, and keep their own epochs"))
+        write_report(engine, out / "report.html")
         lines = list(_summary(store, before, loaded, out))
         failures = store.counters().get("failures", 0) - before["failures"]
     for notice in notices:
         console.print(f"note: {notice.text}")
-    print(*lines, f"Results are in {out} ({time.monotonic() - started:.1f} s).", sep="\n")
+    print(*lines, sep="\n")
+    print(
+        f"Done in {time.monotonic() - started:.1f} s. Results are in {out}: open {out / 'report.html'}"
+    )
     if failures:
         raise SkyledgerError(f"a stage failed on {failures:,} messages, by a fault of ours")
 

@@ -9,6 +9,7 @@ import numpy as np
 from skyledger.astro.constants import ARCSEC_RAD
 from skyledger.astro.frames import horizon_axes_gcrf, site_gcrf
 from skyledger.astro.measurements import directions_gcrf, range_factors
+from skyledger.astro.vectors import dot, vector_at
 from skyledger.compiled import kernel
 from skyledger.estimation import normal_points
 from skyledger.estimation.normal_points import write_normal_points
@@ -21,7 +22,7 @@ from skyledger.model.tracklet import RANGE, RANGE_RATE, AngleFrame, Tracklet
 
 _UNPROVEN_PASS_SIGMA = np.array([0.25, 0.25, 0.25, 0.1])
 """Until a sensor is calibrated, each pass may be off as a whole by this much of its noise."""
-_UNPROVEN_CLOCK_S = 0.03  # optical only: a radar times its own pulses
+_UNPROVEN_CLOCK_S = 0.015  # optical only: a radar times its own pulses
 
 
 def stated_sigmas(sensor: Sensor) -> Floats:
@@ -166,16 +167,18 @@ def _write_summaries(
     """Fill in the values and rates at each epoch, and add the clock's doubt to `systematic`."""
     for i in range(len(summaries)):
         own, summary, shared = points[first[i] : first[i + 1]], summaries[i], systematic[i]
-        sigma, rate_sigma, speed_squared = 0.0, 0.0, 0.0
+        sigma, rate_sigma = 0.0, 0.0
         for axis in range(3):
             value, rate, sigma, rate_sigma = _at_epoch(own, column.DIRECTION + axis, column.SIGMAS)
             summary[column.AT_DIRECTION + axis] = value
             summary[column.AT_DIRECTION_RATE + axis] = rate
-            speed_squared += rate**2
         _straighten(summary)
-        if math.isfinite(speed_squared):
-            for axis in range(2):
-                shared[axis] = math.sqrt(shared[axis] ** 2 + clock_sigma_s**2 * speed_squared)
+        turning = vector_at(summary[column.AT_DIRECTION_RATE :])
+        eastward = dot(turning, vector_at(own[0, column.AXIS :]))
+        if math.isfinite(eastward):
+            northward = math.sqrt(max(dot(turning, turning) - eastward**2, 0.0))
+            shared[0] = math.hypot(shared[0], clock_sigma_s * eastward)
+            shared[1] = math.hypot(shared[1], clock_sigma_s * northward)
         summary[column.AT_SIGMA_ANGLE] = math.sqrt(sigma**2 + max(shared[0], shared[1]) ** 2)
         summary[column.AT_SIGMA_ANGLE_RATE] = rate_sigma
 

@@ -1,10 +1,10 @@
 """``skyledger demo``: simulate a small survey, run it, and say how well that went."""
 
 import json
+import shutil
 from collections.abc import Iterator
-from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -21,35 +21,35 @@ app = typer.Typer()
 @app.command()
 def demo(
     out: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Keep the survey and the results here.")
-    ] = None,
+        Path, typer.Option(metavar="DIR", help="Where the survey and the results go.")
+    ] = Path("skyledger-demo"),
 ) -> None:
     """Simulate a small survey, process it as `run` would, and score the result."""
     from skyledger.cli.running import run_files
+    from skyledger.compiled import announce_compilation
     from skyledger.formats.records import orbit_from_record
     from skyledger.model.settings import Settings
     from skyledger.simulation.scoring import score
 
+    announce_compilation(partial(typer.echo, err=True))
     typer.echo("Simulating a survey.", err=True)
-    with nullcontext(str(out)) if out else TemporaryDirectory(prefix="skyledger-") as name:
-        folder, survey = Path(name), _survey()
-        simulate.write_survey(survey, folder)
-        print(*_describe(survey), "", sep="\n", flush=True)
-        run_files(
-            [folder / simulate.TRACKLETS_FILE],
-            sensors_file=folder / simulate.SENSORS_FILE,
-            catalogues=[folder / simulate.CATALOGUE_FILE],
-            out=folder,
-            state=None,
-            orbits_at_tt_s=survey.truth.end_tt_s,
-            settings=Settings(),
-        )
-        assigned = {r["tracklet_id"]: r["object_id"] for r in _read(folder / "associations.jsonl")}
-        orbits = map(orbit_from_record, _read(folder / "orbits.jsonl"))
-        result = score(survey.truth, assigned, orbits)
-    print("", *_judge(result), sep="\n")
-    if out is None:
-        print("\nThe files were temporary: `skyledger demo --out DIR` keeps them.")
+    survey, state = _survey(), out / "demo-state"
+    simulate.write_survey(survey, out)
+    shutil.rmtree(state, ignore_errors=True)
+    print(*_describe(survey), "", sep="\n", flush=True)
+    run_files(
+        [out / simulate.TRACKLETS_FILE],
+        sensors_file=out / simulate.SENSORS_FILE,
+        catalogues=[out / simulate.CATALOGUE_FILE],
+        out=out,
+        state=state,
+        orbits_at_tt_s=survey.truth.end_tt_s,
+        settings=Settings(),
+    )
+    assigned = {r["tracklet_id"]: r["object_id"] for r in _read(out / "associations.jsonl")}
+    orbits = map(orbit_from_record, _read(out / "orbits.jsonl"))
+    print("", *_judge(score(survey.truth, assigned, orbits)), sep="\n")
+    print(f"\nTo explore it in the console: skyledger serve --state {state}")
 
 
 def _survey() -> "Survey":
