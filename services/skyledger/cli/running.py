@@ -70,15 +70,13 @@ def run_files(
         if unpredicted := write_outputs(engine, out, orbits_at_tt_s):
             count = f"{len(unpredicted):,} orbits"
             notices.append(Notice(f"{count} end before --orbits-at, and keep their own epochs"))
-        write_report(engine, out / "report.html")
+        write_report(engine, report := out / "report.html")
         lines = list(_summary(store, before, loaded, out))
         failures = store.counters().get("failures", 0) - before["failures"]
     for notice in notices:
         console.print(f"note: {notice.text}")
     print(*lines, sep="\n")
-    print(
-        f"Done in {time.monotonic() - started:.1f} s. Results are in {out}: open {out / 'report.html'}"
-    )
+    print(f"Results are in {out} ({time.monotonic() - started:.1f} s): open {report}")
     if failures:
         raise SkyledgerError(f"a stage failed on {failures:,} messages, by a fault of ours")
 

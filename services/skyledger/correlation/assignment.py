@@ -23,8 +23,8 @@ Tracks = Sequence[tuple[Sequence[int], float]]
 def track_probabilities(objects: Sequence[Tracks]) -> list[Floats]:
     """The probability of each track of each object. Cheapest if rivals are listed together."""
     if len(objects) == 1:
-        weights = np.array([0.0, *(weight for _, weight in objects[0])])
-        return [np.exp(weights - np.logaddexp.reduce(weights))[1:]]
+        weights = np.array([weight for _, weight in objects[0]])
+        return [np.exp(weights - np.logaddexp.reduce(weights, initial=0.0))]
 
     last_use = {
         t: at for at, tracks in enumerate(objects) for members, _ in tracks for t in members

@@ -27,6 +27,7 @@ _LOOKS_THAT_TELL = 6  # for so many looks: it may have come since
 _NEGLIGIBLE_LOG_ODDS = -9.0  # against an unknown object
 _OUTCLASSED_LOG_ODDS = -25.0  # against the best candidate
 _CONVINCING_LOG_ODDS = 7.0
+_CLOSE_LOG_ODDS = 3.0
 _BEYOND_DOUBT_LOG_ODDS = 10.0
 _OPEN_LOOKS = 4  # an object's doubts are settled when it has more than this many
 _LIKELY = 0.9  # and sooner, if this likely with no rival but an unknown object
@@ -114,10 +115,7 @@ class Correlator:
         return {track.object_id for key in self._tracklets for track in self._live(key)}
 
     def judge(self, frames: FrameTest) -> Judgement:
-        contested = [live for key in self._tracklets if len(live := self._live(key)) > 1]
-        for track in frames.refused(
-            [live for live in contested if not live[0].tracklet.outlier_count]
-        ):
+        for track in frames.refused(self._close_contests()):
             self._refusals[_pair(track)] = "multi-frame"
         singles = [self._live(key) for key in self._tracklets]
         tracks: dict[str, dict[Track, float]] = {}
@@ -188,6 +186,15 @@ class Correlator:
 
     def _log_odds(self, track: Track) -> float:
         return track.log_ratio + self._log_prior(track)
+
+    def _close_contests(self) -> list[list[Track]]:
+        """The front runners of each tracklet that has several, and no bad frame."""
+        contests = []
+        for key, tracklet in self._tracklets.items():
+            if len(live := self._live(key)) > 1 and not tracklet.outlier_count:
+                least = max(map(self._log_odds, live)) - _CLOSE_LOG_ODDS
+                contests.append([track for track in live if self._log_odds(track) > least])
+        return [tracks for tracks in contests if len(tracks) > 1]
 
     def _doubted(self, singles: list[list[Track]]) -> Iterator[Track]:
         """For each tracklet that an unknown object might have made, its likeliest neighbour."""

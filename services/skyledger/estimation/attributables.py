@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -32,6 +33,7 @@ def stated_sigmas(sensor: Sensor) -> Floats:
     return np.array([angle_rad, angle_rad, *(sigma / 1000 for sigma in ranging)])
 
 
+@lru_cache(maxsize=1000)
 def uncalibrated(sensor: Sensor) -> Calibration:
     """What we assume of a sensor before its residuals have shown anything."""
     return Calibration(

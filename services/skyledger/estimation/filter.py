@@ -1,5 +1,6 @@
 """The orbit filter: prediction with the full force model, and update with an attributable."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -57,7 +58,7 @@ class Predictions:
     def elements(self) -> Floats:
         return self.centres[:, 0]
 
-    @property
+    @cached_property
     def covariance(self) -> Floats:
         """About `elements`, and wide enough for an object that was kept on station instead."""
         apart = self.centres[:, 1] - self.centres[:, 0]
@@ -66,12 +67,12 @@ class Predictions:
         return self.parts[:, update.CARRIED] + noise + self.kept[:, None, None] * (kept - noise)
 
     def estimate(self, row: int) -> Estimate:
-        one = Predictions(*(getattr(self, name)[row : row + 1] for name in self.__annotations__))
+        level = float(self.noise_levels[row])
         return Estimate(
             tt_s=float(self.tt_s[row]),
             elements=self.elements[row],
-            covariance=one.covariance[0],
-            noise_level=float(np.nan_to_num(self.noise_levels[row], nan=1.0)),
+            covariance=self.covariance[row],
+            noise_level=level if math.isfinite(level) else 1.0,
         )
 
 

@@ -39,9 +39,9 @@ MODES = (
     Mode("rough", noise=0, station=8, weight=0.25),
     Mode("rough", carried=4, noise=200, weight=0.015, rare=True),  # a storm, or a poor element set
     Mode("bad_pass", sensor=8, weight=0.003, rare=True),
-    Mode("burn", burn=0.012, weight=0.35, rare=True),
-    Mode("burn", burn=0.06, weight=0.35, rare=True),
     Mode("burn", burn=0.3, weight=0.3, rare=True),
+    Mode("burn", burn=0.06, weight=0.35, rare=True),
+    Mode("burn", burn=0.012, weight=0.35, rare=True),
     Mode("quiet", neighbourhood=1, weight=0.6),
     Mode("quiet", neighbourhood=25, weight=0.4, rare=True),
 )

@@ -13,8 +13,8 @@ from skyledger.astro.constants import EARTH_RADIUS_KM, MU_KM3_S2
 from skyledger.astro.elements import write_cartesian, write_cartesian_jacobian
 from skyledger.astro.vectors import norm, vector_at
 from skyledger.compiled import kernel
+from skyledger.estimation.gauss_newton import blank_tangent, iterate, write_product
 from skyledger.estimation.linalg import (
-    back_substitute,
     cholesky,
     fold_row,
     log_determinant,
@@ -43,8 +43,7 @@ LOG_RATIO, NEIGHBOUR_LOG_RATIO, DISTANCE_SQUARED, FREEDOM, REPAIRS = range(5)
 INNOVATION, INNOVATION_SIGMA, ANGLE_COVARIANCE = 5, 9, 13
 VERDICT_WIDTH = 14
 
-_MAX_ITERATIONS = 12
-_CONVERGED_CHI2 = 0.05
+_HOPELESS_CHI2 = 200.0
 _MERGED_ABOVE = 0.02  # rarer modes would only blur the covariance
 _UNKNOWN_POSITION, _UNKNOWN_VELOCITY = 0.4, 0.1  # sigmas, as fractions of radius and speed
 _OSCULATION = 3e-3  # change of a low orbit's osculating elements, for each radian along it
@@ -71,28 +70,30 @@ def write_update(
     count = len(modes)
     means, covariances = np.empty((count, 8)), np.empty((count, 8, 8))
     chi2, evidence = np.full(count, math.inf), np.full(count, -math.inf)
-    prior, lower = np.empty((8, 8)), np.empty((8, 8))
-    equations = np.empty((4 * len(points), 7))
-    _write_prior(centres[0], parts, modes[0], prior)
+    prior, lower, triangle = np.empty((8, 8)), np.empty((8, 8)), np.empty((8, 9))
+    equations, tangent = np.empty((4 * len(points), 7)), blank_tangent()
+    nearness = _nearness(centres[0])
+    _write_prior(centres[0, MOTION], nearness, parts, modes[0], prior)
     verdict[REPAIRS] = cholesky(prior, lower)
     measured = _write_innovation(centres[0], lower, points, systematic, equations, verdict)
 
     closest, settled = 0, False
     for m in range(count):
         mode = modes[m]
-        if mode[WEIGHT] == 0.0 or (mode[RARE] and settled):
+        if mode[WEIGHT] == 0.0 or (mode[RARE] and settled) or _hopeless(modes, chi2, m):
             continue
-        centre = centres[1 if mode[STATION] else 0]
-        _write_prior(centre, parts, mode, prior)
+        centre, factor = centres[1 if mode[STATION] else 0], mode[SENSOR_FACTOR]
+        _write_prior(centre[MOTION], nearness, parts, mode, prior)
         cholesky(prior, lower)
         start = means[closest] if math.isfinite(chi2[closest]) else centre
         for i in range(8):
             means[m, i] = start[i]
-        factor = mode[SENSOR_FACTOR]
-        chi2[m], evidence[m] = _iterate(
-            centre, lower, points, systematic, factor, equations, means[m], covariances[m]
-        )
-        evidence[m] += math.log(mode[WEIGHT])
+        chi2[m] = iterate(centre, lower, points, systematic, factor, tangent, triangle, means[m])
+        if math.isfinite(chi2[m]):
+            evidence[m] = _log_evidence(chi2[m], triangle, measured, factor) + math.log(
+                mode[WEIGHT]
+            )
+            write_posterior(lower, triangle, covariances[m])
         settled |= not (mode[RARE] or mode[NEIGHBOURHOOD]) and chi2[m] < measured + 2
         if chi2[m] < chi2[closest] and factor == 1.0:
             closest = m
@@ -113,7 +114,7 @@ def write_update(
         near, total, distance, freedom = means[closest if place else best], -math.inf, 0.0, 1
         for m in range(count):
             factor = modes[m, SENSOR_FACTOR]
-            if m == 0 or factor != 1.0:
+            if m == 0 or (factor != 1.0 and not settled):
                 misfit, log_evidence, rank = _unknown(near, points, systematic, factor, equations)
                 total = _log_sum(total, log_evidence + (math.log(modes[m, WEIGHT]) if m else 0.0))
                 if factor == modes[best, SENSOR_FACTOR]:
@@ -146,7 +147,19 @@ def _share_out(evidence: Floats, modes: Floats, neighbours: bool, probabilities:
 
 
 @kernel
-def _write_prior(predicted: Floats, parts: Floats, mode: Floats, prior: Floats) -> None:
+def _nearness(elements: Floats) -> float:
+    """How fast the osculating elements change along the orbit here, over that at the surface."""
+    state = np.empty(6)
+    write_cartesian(elements, state)
+    radius_km = norm(vector_at(state))
+    axis_km = (MU_KM3_S2 / elements[MOTION] ** 2) ** (1 / 3)
+    return float((EARTH_RADIUS_KM / radius_km) ** 2 * (axis_km / radius_km) ** 3)
+
+
+@kernel
+def _write_prior(
+    motion: float, nearness: float, parts: Floats, mode: Floats, prior: Floats
+) -> None:
     for i in range(8):
         for j in range(8):
             prior[i, j] = 0.0
@@ -155,76 +168,31 @@ def _write_prior(predicted: Floats, parts: Floats, mode: Floats, prior: Floats) 
 
     # Osculating elements change along the orbit, so doubt along it is doubt about them too. The
     # carried part has that to first order already.
-    state = np.empty(6)
-    write_cartesian(predicted, state)
-    radius_km = norm(vector_at(state))
-    axis_km = (MU_KM3_S2 / predicted[MOTION] ** 2) ** (1 / 3)
-    nearness = (EARTH_RADIUS_KM / radius_km) ** 2 * (axis_km / radius_km) ** 3
     along = prior[LONGITUDE, LONGITUDE]
     added = along - mode[CARRIED] * parts[CARRIED, LONGITUDE, LONGITUDE]
     variance = _OSCULATION**2 * (added + along**2) + _UNMAPPED_OSCULATION**2 * along
     variance = min(variance * nearness**2, (_OSCULATION * nearness) ** 2)
-    prior[MOTION, MOTION] += variance * predicted[MOTION] ** 2
+    prior[MOTION, MOTION] += variance * motion**2
     for i in range(1, 5):
         prior[i, i] += variance * (0.5 if i < 3 else 0.02)
 
 
 @kernel
-def _iterate(
-    predicted: Floats,
-    lower: Floats,
-    points: Floats,
-    systematic: Floats,
-    sensor_factor: float,
-    equations: Floats,
-    elements: Floats,
-    covariance: Floats,
-) -> tuple[float, float]:
-    """Gauss-Newton from `elements` to the posterior. Return its χ² and the log of the evidence.
-
-    The unknowns are ξ in elements = predicted + L ξ, whose prior is the unit Gaussian.
-    """
-    state, jacobian, by_elements = np.empty(6), np.empty((6, 6)), np.empty(6)
-    triangle, row, shift = np.empty((8, 9)), np.empty(9), np.empty(8)
-    chi2, measured = math.inf, 0
-    for _ in range(_MAX_ITERATIONS):
-        write_cartesian(elements, state)
-        write_cartesian_jacobian(elements, jacobian)
-        measured = write_equations(state, points, systematic, equations)
-        start_from_unit_prior(triangle)
-        chi2, before = 0.0, chi2
-        for equation in equations:
-            row[8] = equation[RESIDUAL] / sensor_factor
-            if row[8] != 0.0:
-                _write_product(equation, jacobian, 1.0 / sensor_factor, by_elements)
-                _write_product(by_elements, lower, 1.0, row)
-                for i in range(6):
-                    row[8] += by_elements[i] * (elements[i] - predicted[i])
-                chi2 += fold_row(triangle, row)
-        back_substitute(triangle, shift)
-        for i in range(8):
-            elements[i] = predicted[i]
-            for j in range(i + 1):
-                elements[i] += lower[i, j] * shift[j]
-        if not abs(chi2 - before) > _CONVERGED_CHI2 + 1e-3 * chi2:
-            write_posterior(lower, triangle, covariance)
-            return chi2, _log_evidence(chi2, triangle, measured, sensor_factor)
-    return math.inf, -math.inf
+def _hopeless(modes: Floats, chi2: Floats, m: int) -> bool:
+    """Whether an earlier mode that is at least as wide in every way was far from fitting."""
+    for earlier in range(m):
+        wider = _HOPELESS_CHI2 < chi2[earlier] < math.inf
+        wider &= (modes[earlier, STATION] > 0.0) == (modes[m, STATION] > 0.0)
+        for factor in range(SENSOR_FACTOR + 1):
+            wider &= modes[earlier, factor] >= modes[m, factor]
+        if wider:
+            return True
+    return False
 
 
 @kernel
 def _log_evidence(chi2: float, triangle: Floats, measured: int, sensor_factor: float) -> float:
     return -0.5 * chi2 - log_determinant(triangle) - measured * math.log(sensor_factor)
-
-
-@kernel
-def _write_product(vector: Floats, matrix: Floats, factor: float, product: Floats) -> None:
-    """The first six entries of a row vector times the first six rows of a matrix."""
-    for j in range(matrix.shape[1]):
-        total = 0.0
-        for i in range(6):
-            total += vector[i] * matrix[i, j]
-        product[j] = factor * total
 
 
 @kernel
@@ -305,8 +273,8 @@ def _write_innovation(
             measured += weight > 0.0
             for j in range(7 if weight > 0.0 else 0):
                 mean[j] += weight * equations[4 * i + k, j]
-        _write_product(mean, jacobian, 1.0 / information, by_elements)
-        _write_product(by_elements, lower, 1.0, by_shift[k])
+        write_product(mean, jacobian, 1.0 / information, by_elements)
+        write_product(by_elements, lower, 1.0, by_shift[k])
         variance = 1.0 / information + systematic[k] ** 2
         for j in range(8):
             variance += by_shift[k, j] ** 2
