@@ -25,6 +25,7 @@ from skyledger.model.sensor import Sensor
 
 _CONTRADICTED_SIGMAS = 3.0
 _SHARPER = 0.6  # a new estimate replaces one that it agrees with if its sigma is so much less
+_WORTH_A_REFIT = 2.0  # harmless faults
 _SETTING_IS_WRONG = 0.5  # of the effect that a wrong setting would have
 
 
@@ -106,7 +107,7 @@ def _biases(old: Verdict, diagnosis: Diagnosis) -> tuple[Floats, Floats]:
     proven, bias, bias_sigma = diagnosis.proven[BIASES], old.measured.bias, old.measured.bias_sigma
     held, apart = bias != 0, np.abs(found - bias)
     contradicted = (proven | held) & (apart > _CONTRADICTED_SIGMAS * sigmas)
-    worthwhile = apart > harmless_faults(old.sensor)[BIASES]
+    worthwhile = apart > _WORTH_A_REFIT * harmless_faults(old.sensor)[BIASES]
     bettered = proven & held & worthwhile & (sigmas < _SHARPER * bias_sigma)
     if contradicted.any() or bettered.any():
         # What was proven once needs no new proof, only a new value.

@@ -12,7 +12,7 @@ import numpy as np
 
 from skyledger.astro.constants import ARCSEC_RAD
 from skyledger.estimation.attributables import stated_sigmas
-from skyledger.estimation.calibration_arcs import FAULT_COUNT, Arc
+from skyledger.estimation.calibration_arcs import BIASES, FAULT_COUNT, Arc
 from skyledger.estimation.calibration_jumps import clearest_jump
 from skyledger.model.arrays import Bools, Floats, Ints
 from skyledger.model.sensor import Sensor
@@ -30,6 +30,7 @@ _PRIOR_ODDS = {
 _CONVICTING_LOG_ODDS = 7.0
 _CONVICTING_SIGMAS = 4.5
 _JUMP_SIGMAS = 5.0
+_WANDER = 2.0  # from night to night, in harmless faults
 _STUDENT_FREEDOM = 4.0
 _REWEIGHTINGS = 6
 
@@ -100,10 +101,10 @@ def diagnose(
         return _solve(arcs, eras, [sensors[n % len(sensors)] for n in present]), eras
 
     solution, eras = solved()
-    jumps = [
-        (*clearest_jump(arcs, [era == n for era in eras], solution.residuals, solution.weights), n)
-        for n in range(len(sensors))
-    ]
+    jumps = []
+    for n, sensor in enumerate(sensors):
+        looks, wander = [era == n for era in eras], _WANDER * harmless_faults(sensor)[BIASES]
+        jumps.append((*clearest_jump(arcs, looks, solution.residuals, solution.weights, wander), n))
     sigmas, tt_s, number = max(jumps)  # one at a time, for a jump also shows in its neighbours
     if sigmas > _JUMP_SIGMAS:
         since[number] = tt_s

@@ -12,12 +12,17 @@ _TINY = 1e-100  # the information on a bias of something that the sensor does no
 
 
 def clearest_jump(
-    arcs: Sequence[Arc], looks: Sequence[Bools], residuals: Sequence[Floats], weights: Floats
+    arcs: Sequence[Arc],
+    looks: Sequence[Bools],
+    residuals: Sequence[Floats],
+    weights: Floats,
+    wander: Floats,
 ) -> tuple[float, float]:
     """The significance in sigmas, and the time, of the step in one bias that fits best.
 
     `looks` marks the sensor's own in each arc. The significance is the lesser of the formal one and
-    the jackknife's over objects, so that one object's burn is no jump.
+    the jackknife's over objects, so that one object's burn is no jump. `wander`, of shape (5,), is
+    the sigma of a step that means nothing: our models' errors are common to all objects.
     """
     rows = [row for row, own in enumerate(looks) if own.any()]
     times = [np.array([a.tt_s for a in arcs[row].attributables])[looks[row]] for row in rows]
@@ -45,7 +50,8 @@ def clearest_jump(
     total = np.maximum(information.sum(axis=0), 1e-9 * squares.sum(axis=0)) + _TINY
     steps = pulls.sum(axis=0) / total
     left_out = (pulls - information * steps) / np.maximum(total - information, 1e-9 * total)
-    sigmas = np.abs(steps) / np.sqrt(np.maximum(np.sum(left_out**2, axis=0), 1 / total))
+    variances = np.maximum(np.sum(left_out**2, axis=0), 1 / total) + wander[:, None] ** 2
+    sigmas = np.abs(steps) / np.sqrt(variances)
     bias = sigmas.max(axis=1).argmax()
     trial = np.argmax(steps[bias] ** 2 * total[bias])
     return float(sigmas[bias, trial]), float(trials_tt_s[trial])

@@ -32,7 +32,7 @@ _STALE_LEFTOVERS = Index("stale-leftovers")
 DUE = "calibration_due_tt_s"
 """Deleting this number calls for a review at once."""
 _INTERVAL = "calibration_interval_s"
-_SHORTEST_INTERVAL_S, _LONGEST_INTERVAL_S = 3600.0, 8 * 3600.0
+_SHORTEST_INTERVAL_S, _LONGEST_INTERVAL_S = 3600.0, 0.5 * DAY_S
 _LOOK_BACK_S = 7 * DAY_S
 _MENDED_PER_CALL = 500
 
