@@ -3,12 +3,14 @@ import sys
 
 import numpy as np
 import pytest
+from msgspec.structs import replace
 
 from skyledger.estimation.attributables import compress
 from skyledger.linking.choice import choose
 from skyledger.linking.optical.scout import OpticalScout
 from skyledger.linking.ranged import RangedScout
 from skyledger.linking.tree import Grower, Tree
+from skyledger.model.attributable import AT_DIRECTION_RATE
 from skyledger.model.settings import Settings
 from skyledger.simulation.scenario import TELESCOPES
 from tests.linking.optical.sky import orbit, seen
@@ -116,3 +118,18 @@ def test_the_engine_builds_a_high_catalogue_from_nothing(store):
     result = figures(engine, survey)
     assert result.found >= 0.92 * result.findable > 30
     assert result.false_objects == result.duplicates == 0
+
+
+def test_degenerate_tracklets_hide_nothing():
+    """A star, a repeat from a second sensor, and a date decades on."""
+    tracklets = seen(orbit(inclination_deg=6), (0, 2, 4, 6), np.random.default_rng(7))
+    first = tracklets[0]
+    still = first.summary.copy()
+    still[AT_DIRECTION_RATE : AT_DIRECTION_RATE + 3] = 0.0
+    odd = [
+        replace(first, tracklet_id="star", sensor_id="other", summary=still),
+        replace(first, tracklet_id="repeat", sensor_id="third"),
+        replace(first, tracklet_id="late", sensor_id="fourth", tt_s=first.tt_s + 2e9),
+    ]
+    [found] = proposed(odd, tracklets)
+    assert {"A0", "A2", "A4", "A6"} <= set(found) and "late" not in found

@@ -34,6 +34,7 @@ _ITERATIONS = 8
 _GATE = 40.0  # wide: the arc is Keplerian, and a fit follows
 _MOST_TURNS = 16  # beyond this many rival counts, a pair says too little to be worth its cost
 _USUAL_RAD_S = 1e-4  # a mean motion between those of transfer orbits and of the ring
+_LOWERING = 0.25  # found by trial on transfer orbits
 _NUDGE = 1e-5
 _LONGEST_STEP = 0.12  # of a range
 _TETHER = 0.15**-2  # holds the ranges near their start when the rates leave them free
@@ -70,7 +71,7 @@ def _shortest_way(early: Floats, late: Floats) -> float:
 def search_ranges(early: Floats, late: Floats, turns: int, state: Floats) -> bool:
     """Write the state at the later tracklet, and say whether it is worth a full fit.
 
-    Where Lambert's problem is singular, or at the fold of its two branches, the state is the start.
+    Where Lambert's problem is singular, the state is the first guess.
     """
     early_km, late_km, climb_km_s = _first_guess(early, late, turns)
     if math.isnan(early_km + late_km):
@@ -82,23 +83,36 @@ def search_ranges(early: Floats, late: Floats, turns: int, state: Floats) -> boo
     node, perigee = precession(norm(cross(position, velocity)), late[POLE + 2])
     guess = swept_rad, node * swept_rad, perigee * swept_rad
 
-    least, x, best = math.inf, math.nan, ((0.0, 0.0, 0.0), (0.0, 0.0, 0.0))
     for _ in range(_RETREATS):
-        for branch in range(2 if turns > 0 else 1):
-            side = 1.4 * branch - 0.7
-            misfit, root, arriving = _arc(early, late, early_km, late_km, guess, side)
-            if _product(misfit, misfit) < least:
-                least, x, best, velocity = _product(misfit, misfit), root, misfit, arriving
-        if least < math.inf:
+        if not math.isnan(_arc(early, late, early_km, late_km, guess, 0.7)[1]):
             break
         early_km, late_km = _RETREAT * early_km, _RETREAT * late_km
     else:
         return turns > 0 and abs(math.sin(swept_rad)) < 3.0 * _ALIGNED
 
-    misfit, early_moved, late_moved = best, 0.0, 0.0
+    least = math.inf
+    for branch in range(2 if turns > 0 else 1):
+        misfit, range_km, velocity = _descend(
+            early, late, early_km, late_km, guess, 1.4 * branch - 0.7
+        )
+        if misfit < least:
+            least = misfit
+            put(state, position_at(late, range_km))
+            put(state[3:], velocity)
+    return least < math.inf
+
+
+@kernel
+def _descend(
+    early: Floats, late: Floats, early_km: float, late_km: float, guess: Vector, x: float
+) -> tuple[float, float, Vector]:
+    """Gauss-Newton over the two ranges, on the branch of `x`.
+
+    Returns chi-squared (infinite if it will stay over the gate), the later range and the velocity.
+    """
+    misfit, x, velocity = _arc(early, late, early_km, late_km, guess, x)
+    early_moved, late_moved = 0.0, 0.0
     for iteration in range(_ITERATIONS):
-        put(state, position_at(late, late_km))
-        put(state[3:], velocity)
         by_early = _slope(misfit, _arc(early, late, early_km * (1 + _NUDGE), late_km, guess, x)[0])
         by_late = _slope(misfit, _arc(early, late, early_km, late_km * (1 + _NUDGE), guess, x)[0])
         a, c = _product(by_early, by_early) + _TETHER, _product(by_late, by_late) + _TETHER
@@ -108,22 +122,22 @@ def search_ranges(early: Floats, late: Floats, turns: int, state: Floats) -> boo
         early_step, late_step = (b * v - c * u) / (a * c - b * b), (b * u - a * v) / (a * c - b * b)
         forecast = _product(misfit, misfit) + u * early_step + v * late_step
         length = max(abs(early_step), abs(late_step))
-        if forecast > _GATE * (1.0 + 300.0 * length / (1 + iteration)):
-            return False
-        if not length > 0.003:
-            return True
+        if not forecast < _GATE * (1.0 + 300.0 * length / (1 + iteration)):
+            return math.inf, late_km, velocity
+        if length < 0.003:
+            break
         part = min(_LONGEST_STEP / length, 1.0)
         for _ in range(_RETREATS):
             ranges_km = early_km * (1.0 + part * early_step), late_km * (1.0 + part * late_step)
-            misfit, root, velocity = _arc(early, late, ranges_km[0], ranges_km[1], guess, x)
+            trial, root, arriving = _arc(early, late, ranges_km[0], ranges_km[1], guess, x)
             if not math.isnan(root):
                 break
             part *= 0.4
         else:
-            return True
-        (early_km, late_km), x = ranges_km, root
+            break
+        (early_km, late_km), x, misfit, velocity = ranges_km, root, trial, arriving
         early_moved, late_moved = early_moved + part * early_step, late_moved + part * late_step
-    return True
+    return _product(misfit, misfit), late_km, velocity
 
 
 @kernel
@@ -148,11 +162,13 @@ def _first_guess(early: Floats, late: Floats, turns: int) -> tuple[float, float,
     for _ in range(5):
         excess = steepness * size**2 + inverse_axis - 2.0 / size
         size -= excess / (2.0 * steepness * size + 2.0 / size**2)
-    radius_km = size * semi_major_axis_km(rate)
-    ratio = math.exp(0.5 * climb * way_rad)
+    # A long way round that curves more than a circle leads over apogee: its ends are lower.
+    curve = math.tan(min(max(0.5 * way_rad, -1.0), 1.0))
+    size /= 1.0 + min(_LOWERING * curve**2 * max(size**-3 - 1.0, 0.0), 0.2)
+    radius_km, ratio = size * semi_major_axis_km(rate), math.exp(0.5 * climb * way_rad)
+    climb += curve * (1.0 - size**-3)
     early_km = range_to_radius_km(early, radius_km / ratio)
-    bend = math.tan(min(max(0.5 * way_rad, -1.0), 1.0)) * (1.0 - size**-3)
-    return early_km, range_to_radius_km(late, radius_km * ratio), (climb + bend) * rate * radius_km
+    return early_km, range_to_radius_km(late, radius_km * ratio), climb * rate * radius_km
 
 
 @kernel

@@ -105,7 +105,8 @@ def _write_passes(
         for row in near[: _write_near(regions, tt_s[orbit], mean, covariance, near)]:
             rows[0], elapsed_s = row, regions[row, TT_S] - tt_s[orbit]
             lag_rad, variance = _phase_lag(regions[row], elapsed_s, mean, covariance, fit.moved)
-            turns = min(int(_SIGMAS * math.sqrt(variance) / (2.0 * math.pi) + 0.5), _MOST_TURNS)
+            doubt = _SIGMAS * math.sqrt(variance) / (2.0 * math.pi) + 0.5
+            turns = int(doubt) if doubt < _MOST_TURNS else _MOST_TURNS
             for turn in range(-turns, turns + 1):
                 lead_rad = lag_rad + 2.0 * math.pi * turn
                 if not lead_rad**2 < _SIGMAS**2 * variance or count - first == _MOST_PASSES:

@@ -10,7 +10,7 @@ from skyledger.linking.optical.admissible import CROWDING, Bounds, admits_estima
 from skyledger.linking.optical.population import log_element_density
 from skyledger.linking.pool import Pool
 from skyledger.linking.scoring import fits_well, summed
-from skyledger.model.arrays import Bools, Floats, Ints
+from skyledger.model.arrays import Bools, Floats
 from skyledger.model.attributable import AT_SIGMA_ANGLE
 from skyledger.model.settings import Settings
 
@@ -46,18 +46,10 @@ def ripe(pool: Pool, hypotheses: Hypotheses, settings: Settings) -> Bools:
     Tracklets minutes apart show that they are of one object, but not that it is the object of the
     other looks. So what such repeats add to the score is taken off again.
     """
-    sizes, looks = hypotheses.sizes, _looks(pool, hypotheses.members)
+    sizes, looks = hypotheses.sizes, pool.looks(hypotheses.members, _LOOK_APART_S)
     odds = hypotheses.score - _REPEAT_LOG_ODDS * (sizes - looks)
     enough = (sizes >= settings.linking.tracklets_to_found) & (looks >= _FEWEST_LOOKS)
     return enough & (odds > settings.optical.log_odds_to_found)
-
-
-def _looks(pool: Pool, members: Ints) -> Ints:
-    counts, last_tt_s = np.zeros(len(members), np.int64), np.full(len(members), -np.inf)
-    for tt_s in np.sort(np.where(members >= 0, pool.tt_s[members], np.nan)).T:
-        apart = tt_s - last_tt_s > _LOOK_APART_S
-        counts, last_tt_s = counts + apart, np.where(apart, tt_s, last_tt_s)
-    return counts
 
 
 @kernel

@@ -66,7 +66,7 @@ class Survivor:
 
 
 def threshold(dimensions: int) -> float:
-    """On J: 6.91 for an observation, 9.23 for a tracklet (the paper has 9.24), 11.23 for a track."""
+    """On J: 6.91 for an observation, 9.23 for a tracklet and 11.23 for a track."""
     return 0.5 * float(chdtri(dimensions, _MISS_RATE))
 
 

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from daceypy import DACEException
 
 from skyledger.astro.constants import LIGHT_KM_S
 from skyledger.astro.elements import cartesian_from_equinoctial
@@ -58,7 +59,10 @@ class ShortArcs:
         pruner, waiting = remainder.pruner, list(remainder.domains)
         evidence = _evidence(region, elements, pruner.tt_s, precessing=True)
         before = pruner.maps_used
-        survivors = list(pruner.survivors(waiting, evidence, _MOST_MAPS - spent))
+        try:
+            survivors = list(pruner.survivors(waiting, evidence, _MOST_MAPS - spent))
+        except (DACEException, np.linalg.LinAlgError):  # a sub-domain's centre is singular
+            return True, _MOST_MAPS
         left = waiting + [survivor.domain for survivor in survivors]
         if left:
             self._remember(name | {tracklet_id}, _Remainder(pruner, left))
