@@ -11,6 +11,7 @@ from msgspec.structs import replace
 
 from skyledger.analyst import wording
 from skyledger.analyst.desk import Desk, UnknownName
+from skyledger.astro.time import tt_from_iso
 from skyledger.formats.values import quoted
 from skyledger.linking.identity import compare
 from skyledger.model.catalogue import History, Update
@@ -106,9 +107,14 @@ def retire(desk: Desk, label: str, reason: str) -> list[str]:
 
     def work(transaction: Transaction) -> list[str]:
         with Ledger(desk.engine, transaction) as ledger:
-            revision = _present(ledger, object_id).entry.revision
+            draft = _present(ledger, object_id)
             ledger.retire(object_id, "retired", reason)
-        message = f"{object_id} retired (revision {revision})"
+        # The orbit that it was loaded from may be dated after its tracklets. Loading that file
+        # again must not count as news of it.
+        source = draft.history.anchor or draft.entry.element_set or draft.entry
+        if (gone := transaction.get(tables.DEPARTURE, object_id)) and gone.tt_s < source.tt_s:
+            transaction.put(tables.DEPARTURE, object_id, replace(gone, tt_s=source.tt_s))
+        message = f"{object_id} retired (revision {draft.entry.revision})"
         _record(desk, transaction, "retire", object_id, message, reason)
         return [f"{object_id} is retired."]
 
@@ -183,14 +189,15 @@ def _record(
     **details: Any,
 ) -> None:
     """The event has the observation clock for its time, like all others, and the real one too."""
+    made_at = f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%S.%fZ}"
     raise_event(
         transaction,
         "amendment",
-        desk.clock_tt_s() or 0.0,
+        desk.clock_tt_s() or tt_from_iso(made_at),
         object_id,
         f"{message}: {reason}",
         action=action,
         reason=reason,
-        made_at=f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%S.%fZ}",
+        made_at=made_at,
         **{name: value for name, value in details.items() if value is not None},
     )

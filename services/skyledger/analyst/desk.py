@@ -77,9 +77,20 @@ class Desk:
         self, outcome: Outcome | None, limit: int, offset: int = 0
     ) -> documents.Page[documents.Decision]:
         index = tables.tracklets_with(outcome) if outcome else tables.TRACKLETS_BY_TIME
-        found = self.store.get_many(tables.ASSOCIATION, self.latest(index, limit, offset))
-        items = [decision_document(decision) for decision in found.values()]
-        return documents.Page(total=self.store.size(index), offset=offset, items=items)
+        undecided, first = [] if outcome else self._undecided_ranks(), offset
+        for rank in undecided:
+            first += rank <= first
+        keys = self.latest(index, limit + len(undecided), first)
+        found = list(self.store.get_many(tables.ASSOCIATION, keys).values())[:limit]
+        total = self.store.size(index) - len(undecided)
+        return documents.Page(total=total, offset=offset, items=[*map(decision_document, found)])
+
+    def _undecided_ranks(self) -> list[int]:
+        """Where, among all tracklets from the newest, lie the few that wait for association."""
+        with self.store.client.pipeline(transaction=False) as pipeline:
+            for key, _ in self.store.between(tables.AWAITING_ASSOCIATION):
+                pipeline.zrevrank(self.store.key(tables.TRACKLETS_BY_TIME), key)
+            return sorted(rank for rank in pipeline.execute() if rank is not None)
 
     def events(
         self, kind: EventKind | None, limit: int, offset: int = 0

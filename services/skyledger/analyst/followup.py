@@ -25,10 +25,12 @@ from skyledger.astro.time import iso_from_tt, tt_from_unix_us, unix_us_from_tt
 from skyledger.estimation.attributables import stated_sigmas
 from skyledger.estimation.gaussians import mapped, stack, to_cartesian
 from skyledger.formats.values import parse_time
+from skyledger.linking.confirmation import confirm
 from skyledger.model.arrays import Floats
 from skyledger.model.errors import InputError
 from skyledger.model.orbit import LONGITUDE, MOTION, Estimate
 from skyledger.model.sensor import Sensor
+from skyledger.store import tables
 
 _LONGEST_HOURS = 72.0
 _MOST_HYPOTHESES = 1000
@@ -38,6 +40,7 @@ _LOW_PERIGEE_KM = 5000.0
 _STATES_AT_ONCE = 200_000
 _USUAL_FIELD_DEG = {"optical": 1.0, "radar": 5.0}
 _FADING_BITS = 3.0  # a known object is left alone while a look would teach less
+_DISCOVERY_BITS = 20.0  # a hypothesis that is not confirmed is lost altogether
 _LEAST_CHANCE = 0.01
 
 
@@ -82,7 +85,12 @@ def plan(
         if pointing.chance >= _LEAST_CHANCE
         and (pointing.kind == "hypothesis" or pointing.gain_bits >= _FADING_BITS)
     ]
-    return sorted(useful, key=lambda pointing: -pointing.chance * pointing.gain_bits)[:limit]
+    return sorted(useful, key=worth_bits, reverse=True)[:limit]
+
+
+def worth_bits(pointing: documents.Pointing) -> float:
+    discovery_bits = _DISCOVERY_BITS if pointing.kind == "hypothesis" else 0.0
+    return pointing.chance * (pointing.gain_bits + discovery_bits)
 
 
 def _round_times(start_tt_s: float, hours: float, step_s: float) -> Floats:
@@ -92,9 +100,21 @@ def _round_times(start_tt_s: float, hours: float, step_s: float) -> Floats:
 
 
 def _hypotheses(desk: Desk) -> Iterator[_Target]:
-    for found, _ in desk.hypotheses.leading()[:_MOST_HYPOTHESES]:
-        estimate = Estimate(tt_s=found.tt_s, elements=found.elements, covariance=found.covariance)
-        yield _Target(estimate, None, found.tracklet_ids, float(expit(found.score)))
+    """Fitted again with the full force model: the linker's quick one would misplace low orbits."""
+    leading = [found for found, _ in desk.hypotheses.leading()[:_MOST_HYPOTHESES]]
+    keys = [key for found in leading for key in found.tracklet_ids]
+    attributables = desk.store.get_many(tables.ATTRIBUTABLE, keys)
+    whole = [found for found in leading if attributables.keys() >= set(found.tracklet_ids)]
+    fits = confirm(
+        desk.engine.propagator,
+        desk.engine.settings.linking,
+        [[attributables[key] for key in found.tracklet_ids] for found in whole],
+        np.array([found.tt_s for found in whole]),
+        np.array([found.elements for found in whole]),
+    )
+    for found, fit in zip(whole, fits, strict=True):
+        if fit:
+            yield _Target(fit.estimate, None, found.tracklet_ids, float(expit(found.score)))
 
 
 def _vaguest_objects(desk: Desk, at_tt_s: float) -> Iterator[_Target]:
@@ -102,9 +122,9 @@ def _vaguest_objects(desk: Desk, at_tt_s: float) -> Iterator[_Target]:
     for regime in get_args(documents.Regime):
         entries = desk.census.entries(desk.census.find(Search(regime=regime)))
         targets = [
-            _Target(entry.tentative or entry.estimate, entry.object_id)
+            _Target(estimate, entry.object_id)
             for entry in entries
-            if entry.tracklet_count and entry.estimate
+            if (estimate := entry.tentative or (entry.estimate if entry.tracklet_count else None))
         ]
         epochs_tt_s, _, covariance = stack([target.estimate for target in targets])
         variance = covariance[:, LONGITUDE, LONGITUDE]
@@ -127,7 +147,7 @@ def _pointings(
     if not len(rows):
         return
     tt_s = sky.tt_s[passes.best[rows]]
-    predictions = desk.engine.filter.predict([targets[row].estimate for row in rows], tt_s)
+    predictions = desk.engine.filter.predict([targets[row].estimate for row in rows.tolist()], tt_s)
     states, covariance = to_cartesian(predictions.elements, predictions.covariance)
     relative = states[:, :6] - site_gcrf(sensor, tt_s)
     range_km = np.linalg.norm(relative[:, :3], axis=1)

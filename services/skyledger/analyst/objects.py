@@ -121,11 +121,11 @@ def _summary(entry: Entry, now: documents.Uncertainty | None) -> str:
         last = wording.time(iso_from_tt(entry.looks[-1].tt_s))
         basis = f"fitted to {wording.counted(entry.tracklet_count, 'tracklet')}, the last at {last}"
     else:
-        basis = f"no tracklet is surely its own since {wording.time(iso_from_tt(entry.tt_s))}"
+        basis = f"not firmly seen since its orbit of {wording.time(iso_from_tt(entry.tt_s))}"
     if now is None:
         return f"{origin}; {basis}."
     sigma = wording.distance(max(now.radial_km, now.along_track_km, now.cross_track_km))
-    return f"{origin}; {basis}. Its position is now known to about {sigma} (1σ)."
+    return f"{origin}; {basis}. At the latest observations it is placed to about {sigma} (1σ)."
 
 
 def _cautions(
@@ -135,7 +135,7 @@ def _cautions(
         yield "The orbit cannot be predicted to the present: it may have re-entered."
     if entry.lost:
         yield "It is lost: it has not been seen for longer than correlation.lost_after_days."
-    if entry.estimate is None:
+    if entry.estimate is None and entry.tentative is None:
         yield "The uncertainty is that usual for an element set, and has not been measured."
     elif 0 < entry.tracklet_count < _FEW_TRACKLETS:
         yield "With so few tracklets, the orbit still rests largely on the one it started from."

@@ -1,6 +1,6 @@
 """The catalogue at a glance. Only indexes are counted, so the cost does not grow with the store."""
 
-from itertools import pairwise
+from itertools import pairwise, zip_longest
 from typing import get_args
 
 import numpy as np
@@ -50,6 +50,13 @@ def outcome_counts(store: Store) -> dict[Outcome, int]:
 
 def event_counts(store: Store) -> dict[EventKind, int]:
     return {kind: store.size(tables.events_of_kind(kind)) for kind in get_args(EventKind)}
+
+
+def news(desk: Desk, limit: int) -> list[documents.Event]:
+    """The latest events, taken from each kind in turn so that a flood of one hides no other."""
+    kinds = [desk.events(kind, limit).items for kind in get_args(EventKind)]
+    in_turn = [event for turn in zip_longest(*kinds) for event in turn if event]
+    return sorted(in_turn[:limit], key=lambda event: event.time, reverse=True)
 
 
 def _timeline(store: Store, clock_tt_s: float) -> documents.Timeline:

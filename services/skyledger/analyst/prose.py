@@ -1,5 +1,6 @@
 """Accounts and plans as text for a terminal."""
 
+import textwrap
 from collections.abc import Iterable, Iterator, Sequence
 
 from skyledger.analyst import documents, wording
@@ -7,6 +8,7 @@ from skyledger.analyst.residuals import UNITS
 from skyledger.analyst.wording import MISSING, number, probability, time
 
 _TRACKLETS_LISTED = 20
+_COLUMNS = 88
 
 
 def tracklet_lines(account: documents.TrackletAccount) -> Iterator[str]:
@@ -16,7 +18,7 @@ def tracklet_lines(account: documents.TrackletAccount) -> Iterator[str]:
         f"{account.sensor_id}, {time(account.time)} UTC, "
         f"{count} over {wording.duration(account.duration_s)}"
     )
-    yield from ("", account.summary)
+    yield from ("", *_wrapped(account.summary))
     if account.decision and account.decision.claimed_object_id:
         yield f"The sensor said that it was {account.decision.claimed_object_id}."
     if account.outlier_count:
@@ -28,7 +30,7 @@ def tracklet_lines(account: documents.TrackletAccount) -> Iterator[str]:
                 c.object_id,
                 c.name or MISSING,
                 number(c.distance_squared),
-                str(c.degrees_of_freedom),
+                str(c.degrees_of_freedom or MISSING),
                 number(c.log_likelihood_ratio),
                 probability(c.probability),
                 c.rejected_at or MISSING,
@@ -71,7 +73,7 @@ def object_lines(account: documents.ObjectAccount) -> Iterator[str]:
     outline, orbit = account.outline, account.orbit
     labels = (outline.name, outline.designator) if outline else ()
     yield "  ".join([f"Object {account.object_id}", *filter(None, labels)])
-    yield from ("", account.summary)
+    yield from ("", *_wrapped(account.summary))
     yield from (f"Caution: {caution}" for caution in account.cautions)
     if outline and orbit:
         yield ""
@@ -106,7 +108,8 @@ def object_lines(account: documents.ObjectAccount) -> Iterator[str]:
     if len(account.tracklets) > _TRACKLETS_LISTED:
         yield "  and earlier ones, which --json lists"
     yield from _table(
-        ("Event", "Time (UTC)", ""), ((e.kind, time(e.time), e.message) for e in account.events)
+        ("Event", "Time (UTC)", ""),
+        ((e.kind, time(e.time), wording.message(e.message)) for e in account.events),
     )
 
 
@@ -130,6 +133,10 @@ def plan_lines(pointings: Sequence[documents.Pointing]) -> Iterator[str]:
         for p in pointings
     )
     yield from list(_table((*heads, ">Bits", "Target"), rows))[1:]
+
+
+def _wrapped(text: str) -> list[str]:
+    return textwrap.wrap(text, _COLUMNS, break_long_words=False, break_on_hyphens=False)
 
 
 def _table(heads: Sequence[str], rows: Iterable[Sequence[str]]) -> Iterator[str]:

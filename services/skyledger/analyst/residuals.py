@@ -1,7 +1,7 @@
 """The filter's innovations, in the units and on the axes that a sensor's operator knows."""
 
-import math
 from collections.abc import Iterable
+from itertools import compress
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from skyledger.analyst.documents import Observable
 from skyledger.astro.constants import ARCSEC_RAD
 from skyledger.astro.time import iso_from_tt
 from skyledger.model.arrays import Floats
+from skyledger.model.catalogue import Step
 from skyledger.model.decisions import Association
 from skyledger.model.tracklet import AngleFrame
 from skyledger.store import tables
@@ -26,7 +27,8 @@ TO_UNITS = np.array([1 / ARCSEC_RAD, 1 / ARCSEC_RAD, 1000.0, 1000.0])
 
 def signed_units(frame: AngleFrame) -> Floats:
     """`TO_UNITS` for differences: the first axis of an attributable runs against azimuth."""
-    return TO_UNITS * (1.0 if frame == "radec" else -1.0, 1.0, 1.0, 1.0)
+    factors: Floats = TO_UNITS * [1.0 if frame == "radec" else -1.0, 1.0, 1.0, 1.0]
+    return factors
 
 
 def residuals_of(store: Store, decisions: Iterable[Association]) -> list[documents.Residual]:
@@ -40,8 +42,8 @@ def residuals_of(store: Store, decisions: Iterable[Association]) -> list[documen
             object_id=step.object_id,
             sensor_id=tracklet.sensor_id,
             time=iso_from_tt(step.estimate.tt_s),
-            values=_measured(step.innovation * signed_units(tracklet.angle_frame)),
-            sigmas=_measured(step.innovation_sigma * TO_UNITS + 0 * step.innovation),
+            values=_measured(step, step.innovation * signed_units(tracklet.angle_frame)),
+            sigmas=_measured(step, step.innovation_sigma * TO_UNITS),
             behaviour=step.behaviour,
         )
         for step in steps
@@ -49,5 +51,6 @@ def residuals_of(store: Store, decisions: Iterable[Association]) -> list[documen
     ]
 
 
-def _measured(values: Floats) -> dict[Observable, float]:
-    return {name: v for name, v in zip(UNITS, values.tolist(), strict=True) if math.isfinite(v)}
+def _measured(step: Step, values: Floats) -> dict[Observable, float]:
+    known = np.isfinite(step.innovation + step.innovation_sigma).tolist()
+    return dict(compress(zip(UNITS, values.tolist(), strict=True), known))

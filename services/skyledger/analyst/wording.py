@@ -1,6 +1,7 @@
 """Numbers and names as people read them, the same in a terminal and on a page."""
 
 import math
+import re
 
 from skyledger.analyst.documents import Ellipse, Observable
 from skyledger.model.tracklet import AngleFrame
@@ -30,8 +31,9 @@ def number(value: float | None, figures: int = 3) -> str:
     if value is None or not math.isfinite(value):
         return MISSING
     if not 1e-4 <= abs(value) < 1e6:
-        return f"{value:.{figures - 1}g}"
-    return f"{value:,.{max(figures - 1 - math.floor(math.log10(abs(value))), 0)}f}"
+        return f"{value:z.2g}"
+    exponent = int(f"{value:.{figures - 1}e}".partition("e")[2])
+    return f"{value:,.{max(figures - 1 - exponent, 0)}f}"
 
 
 def counted(count: int, noun: str) -> str:
@@ -54,15 +56,15 @@ def distance(km: float) -> str:
     return f"{number(km * 1000, 2)} m" if km < 1 else f"{number(km, 2)} km"
 
 
-def angle(arcsec: float) -> str:
-    for mark, size in (("°", 3600.0), ("′", 60.0)):
-        if arcsec >= 2 * size:
-            return number(arcsec / size, 2) + mark
-    return number(arcsec, 2) + "″"
-
-
 def area(ellipse: Ellipse) -> str:
-    return f"{angle(ellipse.length_arcsec)} × {angle(ellipse.width_arcsec)}"
+    sides = ellipse.length_arcsec, ellipse.width_arcsec
+    mark, size = ("°", 3600) if sides[0] > 3600 else ("′", 60) if sides[0] > 120 else ("″", 1)
+    return " × ".join(number(side / size, 2) + mark for side in sides)
+
+
+def message(text: str) -> str:
+    """With any time in it cut to the second."""
+    return re.sub(r"\b(\d{4}-\d\d-\d\d)T([\d:]{8})\.\d+Z", r"\1 \2", text)
 
 
 def observable(name: Observable, frame: AngleFrame | None = None) -> str:

@@ -6,7 +6,7 @@ A point's ``customdata`` is the page that a click on it opens.
 import math
 from collections.abc import Sequence
 from html import escape
-from itertools import cycle
+from itertools import compress, cycle
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from skyledger.analyst import documents, wording
 from skyledger.analyst.census import Census, Search, outlines
 from skyledger.analyst.documents import Observable
 from skyledger.analyst.residuals import UNITS
+from skyledger.model.arrays import Floats
 from skyledger.web.addresses import address
 
 Figure = dict[str, Any]
@@ -32,7 +33,7 @@ _OUTCOMES = {
 }
 _MOST_POINTS = 1500
 _FAR = 10.0  # a refused candidate this many times further out than the rest is left off the plot
-_HEIGHT_TICKS_KM = [100, 200, 500, 1000, 2000, 5000, 10_000, 20_000, 35_786, 100_000, 300_000]
+_HEIGHT_TICKS_KM = [100, 200, 500, 1000, 2000, 5000, 10_000, 35_786, 100_000, 400_000]
 
 
 def _text(text: str) -> str:
@@ -88,7 +89,7 @@ def population(census: Census, search: Search) -> Figure:
         ("seen", _BLUE): [o for o in listed if not o.founded and o.status != "unseen"],
         ("found here", _GREEN): [o for o in listed if o.founded],
     }
-    traces = [
+    traces: list[Figure] = [
         _orbit_points(group, colour, [f"{o.object_id} {o.name or ''}" for o in group])
         | {"name": name, "customdata": [address("objects", o.object_id) for o in group]}
         for (name, colour), group in groups.items()
@@ -133,7 +134,7 @@ def _density(found: documents.Population) -> Figure:
 
 
 def _orbit_plane(traces: list[dict[str, Any]], heights_km: list[float], **layout: Any) -> Figure:
-    height = _axis("Mean height (km)", type="log", tickformat=",")
+    height = _axis("Mean height (km)", type="log", tickformat=",", tickangle=0)
     if heights_km and max(heights_km) > 10 * min(heights_km):
         height["tickvals"] = _HEIGHT_TICKS_KM
     return {"data": traces, "layout": {"xaxis": height, "yaxis": _axis("Inclination (°)")} | layout}
@@ -167,11 +168,11 @@ def _manoeuvres(events: Sequence[documents.Event]) -> list[dict[str, Any]]:
 
 def _mark(time: str, label: str, colour: str) -> dict[str, Any]:
     place = {"x0": _when(time), "x1": _when(time), "yref": "paper", "y0": 0, "y1": 1}
-    font = {"color": colour, "size": 11}
+    font, corner = {"color": colour, "size": 11}, {"xanchor": "left", "yanchor": "top"}
     return place | {
         "type": "line",
         "line": {"color": colour, "width": 1, "dash": "dash"},
-        "label": {"text": label, "textposition": "end", "textangle": 0, "font": font},
+        "label": {"text": label, "textposition": "end", "textangle": 0, "font": font} | corner,
     }
 
 
@@ -196,7 +197,7 @@ def _residual_points(
 
 def object_residuals(account: documents.ObjectAccount) -> Figure:
     """In sigmas, on a scale that a burn's hundreds do not flatten."""
-    traces = [
+    traces: list[Figure] = [
         trace | {"name": wording.observable(name)}
         for name, colour in zip(UNITS, _SERIES, strict=False)
         if (trace := _residual_points(account.residuals, name, colour, in_sigmas=True))["x"]
@@ -223,57 +224,62 @@ def sensor_residuals(account: documents.SensorAccount, channel: documents.Channe
 
 def sky(account: documents.TrackletAccount) -> Figure:
     """Each candidate's predicted direction and its 99% region, about the measured direction."""
-    placed = [(c, c.offset_arcsec, c.ellipse) for c in account.candidates if c.offset_arcsec]
-    rims = [(c, at, _rim(at, region)) for c, at, region in placed if region]
-    rims.sort(key=lambda item: item[0].rejected_at is not None)
-    reaches = [float(np.abs(rim).max()) for _, _, rim in rims]
-    live = [reach for (c, _, _), reach in zip(rims, reaches, strict=True) if not c.rejected_at]
-    usual = max(live) if live else min(reaches, default=1.0)
-    half = 1.1 * max((reach for reach in reaches if reach <= _FAR * usual), default=usual)
-
+    rims = [
+        (c, _rim(c.offset_arcsec, c.ellipse))
+        for c in account.candidates
+        if c.offset_arcsec and c.ellipse
+    ]
+    reaches = [float(np.abs(rim).max()) for _, rim in rims]
+    live = [reach for (c, _), reach in zip(rims, reaches, strict=True) if not c.rejected_at]
+    usual = max(live) if live else min(reaches, default=0.0)
     traces, colours = [], cycle(_SERIES)
-    for candidate, (x, y), rim in rims:
-        refused, name = candidate.rejected_at, _text(candidate.object_id)
+    for candidate, rim in compress(rims, [reach <= _FAR * usual for reach in reaches]):
+        refused = candidate.rejected_at
         colour = _GREY if refused else next(colours)
-        verdict = f"refused: {refused}" if refused else wording.probability(candidate.probability)
+        verdict = "refused" if refused else wording.probability(candidate.probability)
+        label = f"{candidate.object_id}: {verdict}"
         line = {"color": colour, "width": 1.5, "dash": "dot" if refused else "solid"}
         outline = {"x": rim[0].tolist(), "y": rim[1].tolist(), "mode": "lines", "line": line}
         fill = {"fill": "toself", "fillcolor": colour + ("0d" if refused else "22")}
-        traces.append(outline | fill | {"hoverinfo": "skip"})
-        label = {"mode": "markers+text", "text": [name], "textposition": "top center"}
-        centre = _points([x], [y], colour, [f"{candidate.object_id}, {verdict}"]) | label
+        traces.append(outline | fill | {"name": _text(label), "hoverinfo": "skip"})
+        x, y = candidate.offset_arcsec or (0.0, 0.0)
         page = [address("objects", candidate.object_id)]
-        traces.append(centre | {"textfont": {"color": colour}, "customdata": page})
+        traces.append(_points([x], [y], colour, [label], customdata=page, showlegend=False))
     cross = {"symbol": "cross-thin", "size": 14, "line": {"color": _INK, "width": 2}}
-    traces.append(_points([0], [0], _INK, ["measured"], marker=cross))
+    traces.append(_points([0], [0], _INK, ["measured"], marker=cross, name="measured"))
+    axes = _sky_axes(account, "less the measured (arcsec)", 1.0)
+    return {"data": traces, "layout": axes | {"showlegend": True}}
+
+
+def _sky_axes(account: documents.TrackletAccount, unit: str, stretch: float) -> dict[str, Any]:
     first, second = (wording.observable(name, account.angle_frame) for name in list(UNITS)[:2])
-    layout = {
-        "xaxis": _axis(f"{first}, from the measured (arcsec)", range=[-half, half], showgrid=True),
-        "yaxis": _axis(f"{second} (arcsec)", range=[-half, half], scaleanchor="x"),
+    return {
+        "xaxis": _axis(f"{first} {unit}", showgrid=True),
+        "yaxis": _axis(f"{second} {unit}", scaleanchor="x", scaleratio=stretch),
     }
-    return {"data": traces, "layout": layout}
 
 
-def _rim(centre: tuple[float, float], region: documents.Ellipse) -> Any:
+def _rim(centre: tuple[float, float], region: documents.Ellipse) -> Floats:
     """Shape (2, K)."""
     around, turn = np.linspace(0, 2 * np.pi, 73), math.radians(region.position_angle_deg)
     along = np.outer([math.sin(turn), math.cos(turn)], region.length_arcsec / 2 * np.cos(around))
     across = np.outer([math.cos(turn), -math.sin(turn)], region.width_arcsec / 2 * np.sin(around))
-    return (np.array(centre)[:, None] + along + across).round(3)
+    rim: Floats = np.array(centre)[:, None] + along + across
+    return rim.round(3)
 
 
 def track(account: documents.TrackletAccount) -> Figure:
-    """The observations as they were reported."""
+    """The observations as they were reported, to one scale on the sky."""
     keys = ("ra_deg", "dec_deg") if account.angle_frame == "radec" else ("az_deg", "el_deg")
     seen = [row for row in account.observations if row.keys() >= set(keys)]
-    seen = seen[:: 1 + len(seen) // _MOST_POINTS]
+    if not (seen := seen[:: 1 + len(seen) // _MOST_POINTS]):
+        return {"data": []}
     around_deg = np.unwrap([row[keys[0]] for row in seen], period=360).tolist()
-    labels = [row["time"] for row in seen]
-    trace = _points(around_deg, [row[keys[1]] for row in seen], _BLUE, labels)
+    above_deg = [row[keys[1]] for row in seen]
+    trace = _points(around_deg, above_deg, _BLUE, [row["time"] for row in seen])
     trace |= {"mode": "markers+text", "text": ["first"], "textposition": "top center"}
-    first, second = (wording.observable(name, account.angle_frame) for name in list(UNITS)[:2])
-    layout = {"xaxis": _axis(f"{first} (°)", showgrid=True), "yaxis": _axis(f"{second} (°)")}
-    return {"data": [trace | {"cliponaxis": False}], "layout": layout}
+    stretch = 1 / max(math.cos(math.radians(above_deg[0])), 0.1)
+    return {"data": [trace | {"cliponaxis": False}], "layout": _sky_axes(account, "(°)", stretch)}
 
 
 def horizon(plan: Sequence[documents.Pointing]) -> Figure:

@@ -46,7 +46,7 @@ def overview_page(request: Request, desk: AtDesk) -> str:
         desk,
         "overview.html",
         overview=overview.overview(desk),
-        events=desk.events(None, 10).items,
+        events=overview.news(desk, 11),
         sensors=sensors.list_sensors(desk),
         population=charts.population(desk.census, Search()),
     )

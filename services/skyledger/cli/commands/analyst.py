@@ -78,7 +78,7 @@ def explain(
     from skyledger.store import tables
 
     with _desk(state, config, redis, namespace) as desk:
-        if not as_object and desk.store.get(tables.TRACKLET, name):
+        if not as_object and desk.store.get(tables.TRACKLET, name) is not None:
             tracklet = explain_tracklet(desk, name)
             document, lines = tracklet.model_dump_json(), prose.tracklet_lines(tracklet)
         else:

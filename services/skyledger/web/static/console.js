@@ -9,6 +9,8 @@
     linecolor: "#cbd3de",
     zerolinecolor: "#cbd3de",
     automargin: true,
+    ticks: "",
+    ticklabelstandoff: 4,
     title: { standoff: 10, font: { size: 12 } },
   };
   const template = {

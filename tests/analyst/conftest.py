@@ -1,0 +1,3 @@
+from tests.analyst.campaign import campaign, desk, state
+
+__all__ = ["campaign", "desk", "state"]
