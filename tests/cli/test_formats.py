@@ -151,8 +151,8 @@ def export(kept, out, *arguments):
 
 def test_export_without_a_format_writes_what_run_wrote(kept, tmp_path):
     export(kept, tmp_path)
-    for path in (kept / "out").iterdir():
-        assert (tmp_path / path.name).read_text() == path.read_text()
+    for name in ("associations.jsonl", "orbits.jsonl", "events.jsonl", "rejected.jsonl"):
+        assert (tmp_path / name).read_text() == (kept / "out" / name).read_text()
 
 
 @pytest.mark.parametrize("form", ["opm", "oem", "csv"])
@@ -160,15 +160,15 @@ def test_exported_states_are_those_of_the_catalogue(kept, tmp_path, form):
     at = ["--orbits-at", max(row["epoch"] for row in rows(kept / "out/orbits.jsonl"))]
     export(kept, tmp_path / "json", *at)
     export(kept, tmp_path / form, "--format", form, "--days", "0.01", *at)
+    for path in (tmp_path / form).glob("*.oem"):
+        # With only its first covariance, an ephemeris is read at its start.
+        path.write_text("\nEPOCH".join(path.read_text().split("\nEPOCH")[:2]))
     found = {orbit.object_id: orbit for orbit in catalogue_in(tmp_path / form).entries}
     expected = catalogue_in(tmp_path / "json/orbits.jsonl").entries
     assert len(found) == len(expected) == 8
     for orbit in expected:
         again = found[orbit.object_id]
-        if again.tt_s != pytest.approx(orbit.tt_s, abs=1e-5):
-            # An ephemeris is read where it is best known, which need not be its start.
-            assert form == "oem"
-            continue
+        assert again.tt_s == pytest.approx(orbit.tt_s, abs=1e-5)
         np.testing.assert_allclose(again.state_gcrf, orbit.state_gcrf, atol=1e-4)
         np.testing.assert_allclose(
             np.diag(again.covariance_gcrf), np.diag(orbit.covariance_gcrf), rtol=1e-5

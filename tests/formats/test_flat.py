@@ -105,6 +105,11 @@ def test_a_doubtful_row_is_refused_and_the_rest_is_kept(observations, old, new, 
     read.assert_refused(line, cause)
 
 
+def test_between_semicolons_a_comma_is_a_decimal_mark(observations):
+    text = "sensor;time;az;el\nfence;2024-03-01 12:00:00;187,125;20,250"
+    np.testing.assert_allclose(np.degrees(observations(text).only.values[0, :2]), [187.125, 20.25])
+
+
 def test_a_header_that_lacks_a_column_is_refused_once(observations):
     observations(TABLE.replace("dec_deg", "dce")).assert_refused(1, "no column for dec_deg")
 
@@ -141,6 +146,7 @@ def test_unlabelled_rows_are_split_where_the_motion_jumps(observations):
 def test_unlabelled_rows_that_share_times_are_frames(observations):
     read = observations(_table([("", s, ra, 0) for s in (0, 10) for ra in (1, 2, 3)]))
     assert [len(frame.radec_rad) for frame in read.frames] == [3, 3]
+    assert "2 frames of detections" in read.notices
     assert not read.tracklets
 
 

@@ -62,7 +62,7 @@ def fit_element_sets(
     count = len(object_ids)
     rotations = gcrf_from_teme((tt_s[:, None] + offsets_s).ravel()).reshape(count, -1, 3, 3)
     teme = (states_gcrf.reshape(count, -1, 2, 3) @ rotations).reshape(count, -1, 6)
-    known = np.isfinite(teme).all(axis=2)
+    known = np.asarray(np.isfinite(teme).all(axis=2))
     rows = np.flatnonzero(known[:, 0] & (known.sum(axis=1) >= _LEAST_SAMPLES))
     fits: list[Fit | None] = [None] * count
     if not len(rows):
@@ -71,7 +71,7 @@ def fit_element_sets(
     parameters = _refined(_first_guess(tt_s, teme[:, 0]), tt_s, offsets_s, teme[..., :3])
     element_sets = [_rounded(elements) for elements in _element_sets(parameters, tt_s)]
     errors_km = np.linalg.norm((_sgp4_teme(element_sets, offsets_s) - teme)[..., :3], axis=2)
-    for row, elements, errors in zip(rows, element_sets, errors_km, strict=True):
+    for row, elements, errors in zip(rows.tolist(), element_sets, errors_km, strict=True):
         fitted = errors[known[row]]
         if np.isfinite(fitted).all():
             rms_km, span_s = math.sqrt(np.mean(fitted**2)), float(offsets_s[known[row]][-1])

@@ -10,7 +10,7 @@ import numpy as np
 
 from skyledger.astro.constants import ARCSEC_RAD
 from skyledger.astro.time import iso_from_tt
-from skyledger.formats.items import Sourced
+from skyledger.formats.items import Notice, Sourced
 from skyledger.formats.records import record_from_tracklet, tracklet_from_rows
 from skyledger.formats.source import Source
 from skyledger.formats.validation import check_frame, check_observation, check_tracklet
@@ -60,7 +60,7 @@ def checked(observation: Loose, sensor: Sensor) -> Loose:
 
 def grouped(
     items: Iterable[Loose | _Other], source: Source, sensors: Mapping[str, Sensor], gap_s: float
-) -> Iterator[Sourced | Frame | Rejection | _Other]:
+) -> Iterator[Sourced | Frame | Rejection | Notice | _Other]:
     """Replace the loose observations of one file by tracklets, and pass everything else on.
 
     Unlabelled directions that share their times are several objects in one exposure, and come out
@@ -79,12 +79,17 @@ def grouped(
         yield from groups.release(before_line=math.inf)
         raise
     yield from groups.release(before_line=math.inf)
+    if groups.frame_count:
+        yield Notice(
+            f"{source.name}: unlabelled observations share their times, so they were read as "
+            f"{groups.frame_count:,} frames of detections; those that form no tracklet are not used"
+        )
 
 
 class _Groups:
     def __init__(self, source: Source, sensors: Mapping[str, Sensor], gap_s: float) -> None:
         self.held: list[Loose] = []
-        self.capacity = _HELD
+        self.capacity, self.frame_count = _HELD, 0
         self._source, self._sensors, self._gap_s = source, sensors, gap_s
         self._crowded: set[Series] = set()
         self._named: set[Series] = set()
@@ -113,6 +118,7 @@ class _Groups:
         self.capacity = len(self.held) + _HELD
         for group, keeps_name in sorted(tracklets, key=lambda entry: _first_line(entry[0])):
             yield self._tracklet(group, bool(keeps_name))
+        self.frame_count += len(frames)
         for group in sorted(frames, key=lambda group: group[0].tt_s):
             yield self._frame(group)
 

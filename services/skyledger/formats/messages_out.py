@@ -112,7 +112,7 @@ def tdm_lines(
     """One segment a tracklet, with the values as its sensor reported them."""
     yield from _header("TDM")
     for tracklet in tracklets:
-        measured = ~np.isnan(tracklet.values).all(axis=0)
+        measured = np.isfinite(tracklet.values).sum(axis=0) > 0
         yield "META_START"
         if sensor := sensors.get(tracklet.sensor_id):
             yield from _conventions(sensor, ranged=bool(measured[RANGE:].any()))

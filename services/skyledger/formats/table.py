@@ -6,13 +6,14 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from skyledger.formats.source import Source
+from skyledger.formats.values import MAYBE_THOUSANDS
 from skyledger.model.tracklet import Rejection
 
 _SEPARATORS = ",;\t| "
 _TITLE_LINES = 100
 _CELL_LINES = 50
 _UNIT = re.compile(r"[\[(]?(|deg|degrees|°|rad|h|hours|hms|dms|arcsec|k?m|k?m/s|s|utc|-)[\])]?")
-_DECIMAL = re.compile(r"[+-]?(?:\d*([.,])(?:\d{1,2}|\d{4,})|0([.,])\d+)(?:[eE][+-]?\d+)?")
+_DECIMAL = re.compile(r"[+-]?\d*([.,])\d+(?:[eE][+-]?\d+)?")
 # How spreadsheets, and we, mark a cell that must stay text.
 _KEPT_AS_TEXT = re.compile(r"""^="(.*)"$|^'(['=+\-@].*)""", re.DOTALL)
 
@@ -42,10 +43,19 @@ def find_header(head: str, is_header: IsHeader) -> Header | None:
         for separator in _SEPARATORS:
             names = tuple(_split(line.lstrip("#"), separator) or ())
             if is_header(names):
-                cells = (c for row in lines[index + 1 :] for c in _split(row, separator) or ())
-                marks = {m[1] or m[2] for cell in cells if (m := _DECIMAL.fullmatch(cell))}
-                return Header(index + 1, separator, names, marks.pop() if len(marks) == 1 else None)
+                cells = [c for row in lines[index + 1 :] for c in _split(row, separator) or ()]
+                return Header(index + 1, separator, names, _decimal_mark(cells, separator))
     return None
+
+
+def _decimal_mark(cells: list[str], separator: str) -> str | None:
+    """The mark in the numbers that cannot be groups of thousands."""
+    numbers = [found for cell in cells if len(cell) < 40 and (found := _DECIMAL.fullmatch(cell))]
+    marks = {found[1] for found in numbers if not MAYBE_THOUSANDS.fullmatch(found[0])}
+    if not marks and separator == ";":
+        # Semicolons are used where the comma is taken.
+        marks = {found[1] for found in numbers} & {","}
+    return marks.pop() if len(marks) == 1 else None
 
 
 def rows(source: Source, header: Header, is_header: IsHeader) -> Iterator[Row | Rejection]:

@@ -23,7 +23,7 @@ _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}([, '’]\d{3})+(\.\d*)?"),
     ",": re.compile(r"[+-]?[1-9]\d{0,2}([. '’]\d{3})+(,\d*)?"),
 }
-_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _SEXAGESIMAL = re.compile(
     r"([+-]?) *(\d{1,3}) *([hd°º: ]) *(\d{1,2}(?:[.,]\d+)?) *"
     r"(?:[m'′’: ] *(?:(\d{1,2}(?:[.,]\d*)?) *(?:[s\"″”]|'')?)?)?",
@@ -82,7 +82,7 @@ def _short(value: str, name: str) -> str:
 
 def _with_decimal_point(text: str, name: str, decimal_mark: str | None) -> str:
     mark = "," if text.rfind(",") > text.rfind(".") else "."
-    if _EITHER.fullmatch(text) and mark != decimal_mark:
+    if MAYBE_THOUSANDS.fullmatch(text) and mark != decimal_mark:
         raise InputError(
             f"{name} is {text!r}, where {mark!r} may mark decimals or thousands: "
             "write it with a decimal point and no separators"

@@ -20,6 +20,7 @@ from skyledger.model.arrays import Bools, Floats, Ints
 # Columns of `Sky.frames`. Each frame has a square grid on a plane through its middle.
 TIME_S, COUNT, DENSITY_SR, FIRST_CELL, SIDE, CELLS_PER_RAD, CORNER, AXES = 0, 1, 2, 3, 4, 5, 6, 8
 FRAME_WIDTH = 14
+FORWARD, BACKWARD = 1.0, -1.0  # as floats, since numba compiles anew for each literal integer
 NONE = -1
 """In a track, which has an entry for each frame: no detection."""
 
@@ -61,14 +62,9 @@ def _apart_rad2(a: Vector, b: Vector) -> float:
 
 
 @kernel
-def _cell_range(
-    frames: Floats, frame: int, axis: int, at: Vector, radius_rad: float
-) -> tuple[int, int]:
-    along = -frames[frame, CORNER + axis]
-    for component in range(3):
-        along += frames[frame, AXES + 3 * axis + component] * at[component]
+def _cell_range(frames: Floats, frame: int, along_rad: float, radius_rad: float) -> tuple[int, int]:
     scale, side = frames[frame, CELLS_PER_RAD], frames[frame, SIDE]
-    low, high = (along - radius_rad) * scale, (along + radius_rad) * scale + 1.0
+    low, high = (along_rad - radius_rad) * scale, (along_rad + radius_rad) * scale + 1.0
     return int(min(max(low, 0.0), side)), int(min(max(high, 0.0), side))
 
 
@@ -77,8 +73,12 @@ def _near(sky: Sky, frame: int, at: Vector, radius_rad2: float, out: Ints) -> in
     """Write the free detections of a frame within a circle, and return how many they are."""
     frames, directions, cell_starts, free, _ = sky
     radius_rad = math.sqrt(radius_rad2)
-    left, right = _cell_range(frames, frame, np.int64(0), at, radius_rad)
-    bottom, top = _cell_range(frames, frame, np.int64(1), at, radius_rad)
+    x_rad, y_rad = -frames[frame, CORNER], -frames[frame, CORNER + 1]
+    for component in range(3):
+        x_rad += frames[frame, AXES + component] * at[component]
+        y_rad += frames[frame, AXES + 3 + component] * at[component]
+    left, right = _cell_range(frames, frame, x_rad, radius_rad)
+    bottom, top = _cell_range(frames, frame, y_rad, radius_rad)
     count = 0
     for row in range(bottom, top):
         cell = int(frames[frame, FIRST_CELL] + row * frames[frame, SIDE])
@@ -100,14 +100,15 @@ def _nearest(sky: Sky, frame: int, at: Vector, radius_rad2: float, scratch: Ints
 
 
 @kernel
-def follow(sky: Sky, track: Ints, step: int, closing_per_s: float, found: Ints) -> float:
-    """Filter a track forward (`step` 1) or backward (-1), and return its log-likelihood ratio.
+def follow(sky: Sky, track: Ints, way: float, closing_per_s: float, found: Ints) -> float:
+    """Filter a track forward or backward in time, and return its log-likelihood ratio.
 
     The ratio is that of the detections after the second, as an object's against as clutter. If
     `found` has room, a frame where the track has no detection is searched for one. The track ends
     once it has missed more frames in a row than it has detections, or than its score can pay for.
     """
     frames, directions, sigma_rad = sky.frames, sky.directions, sky.sigma_rad
+    step = int(way)
     first = 0 if step > 0 else len(track) - 1
     while track[first] == NONE:
         first += step
@@ -142,9 +143,9 @@ def follow(sky: Sky, track: Ints, step: int, closing_per_s: float, found: Ints) 
 @kernel
 def evidence(sky: Sky, track: Ints) -> float:
     """The log-likelihood ratio as linear motion or as quadratic, whichever fits better."""
-    no_search, forward = np.empty(0, np.int64), np.int64(1)
-    linear = follow(sky, track, forward, 0.0, no_search)
-    return max(linear, follow(sky, track, forward, CLOSING_PER_S, no_search))
+    no_search = np.empty(0, np.int64)
+    linear = follow(sky, track, FORWARD, 0.0, no_search)
+    return max(linear, follow(sky, track, FORWARD, CLOSING_PER_S, no_search))
 
 
 @kernel
@@ -190,7 +191,7 @@ def search(sky: Sky, first: int, max_rate_rad_s: float, least_score: float, out:
 
 @kernel
 def _promising(sky: Sky, track: Ints, least_score: float, scratch: Ints) -> bool:
-    follow(sky, track, np.int64(1), CLOSING_PER_S, scratch)
+    follow(sky, track, FORWARD, CLOSING_PER_S, scratch)
     count = 0
     for detection in track:
         count += detection != NONE

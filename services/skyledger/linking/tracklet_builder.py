@@ -19,11 +19,13 @@ from skyledger.astro.constants import ARCSEC_RAD
 from skyledger.compiled import in_parallel
 from skyledger.linking.detection_search import (
     AXES,
+    BACKWARD,
     CELLS_PER_RAD,
     CORNER,
     COUNT,
     DENSITY_SR,
     FIRST_CELL,
+    FORWARD,
     FRAME_WIDTH,
     NONE,
     SIDE,
@@ -180,9 +182,9 @@ def _best_first(sky: Sky, tracks: Ints, settings: DetectionSettings) -> list[Int
             heapq.heappush(queue, (-evidence(sky, track), index))
             continue
         # Backward, it gains the detections that were too scattered to start from.
-        for step in (-1, 1):
+        for way in (BACKWARD, FORWARD):
             longer = track.copy()
-            follow(sky, longer, step, CLOSING_PER_S, scratch)
+            follow(sky, longer, way, CLOSING_PER_S, scratch)
             if evidence(sky, longer) > evidence(sky, track):
                 track = longer
         sky.free[track[track != NONE]] = False
@@ -193,7 +195,7 @@ def _best_first(sky: Sky, tracks: Ints, settings: DetectionSettings) -> list[Int
 def _significant(sky: Sky, tracks: list[Ints], settings: DetectionSettings) -> list[Ints]:
     """Those that clutter would rarely form, clutter being what no convincing track explains."""
     frames, counts = sky.frames.copy(), sky.frames[:, COUNT]
-    doubtful, sure = tracks, []
+    doubtful, sure = tracks, list[Ints]()
     while True:
         explained = sum((track != NONE for track in sure), np.zeros(len(frames)))
         clutter = np.maximum(counts - explained - 1, 0.5)
