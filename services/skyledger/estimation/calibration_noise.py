@@ -16,8 +16,8 @@ from skyledger.model.sensor import Sensor
 _FEWEST_PASSES = 20
 _PASSES_FOR_TAILS = 50  # fewer may not have shown how poor a real sensor's worst passes are
 _STUDENT_FREEDOM = 8.0
-_EXCLUDED_LOG_LIKELIHOOD = 4.5  # three sigma
-_MULTIPLES = np.geomspace(0.1, 100.0, 61)  # of the stated sigma
+_OFFSET_SIGMAS, _TILT_SIGMAS = 1.0, 3.0  # a stated noise deserves more faith than our guess
+_MULTIPLES = np.geomspace(0.1, 100.0, 91)  # of the stated sigma
 _NOTABLE_SCALE = 1.15
 _WILD_SCATTER = 10.0  # of the median pass's variance
 _WILD_MISFIT = 10.0  # of the median arc's
@@ -46,21 +46,22 @@ def estimate_noise(
     for k in np.flatnonzero(np.isfinite(stated)):
         own_variances = (np.array(shared)[:, k] / stated[k]) ** 2
         offsets = pulls[:, 0, k] * stated[k], information[:, 0, k] * stated[k] ** 2
-        pass_sigma[k] = stated[k] * np.clip(
-            assumed[k] / stated[k], *_bounds(*offsets, own_variances)
-        )
+        least, most = _bounds(*offsets, own_variances, _OFFSET_SIGMAS)
+        pass_sigma[k] = np.clip(assumed[k], least * stated[k], most * stated[k])
 
         # Smooth errors hide from the scatter about a polynomial, but they tilt the pass.
         scale = present.noise_scale[k]
         drifts = pulls[:, 1, k] / scale, information[:, 1, k] / scale**2
-        least, most = _bounds(*drifts, np.full(len(pulls), scale**2))
+        least, most = _bounds(*drifts, np.full(len(pulls), scale**2), _TILT_SIGMAS)
         seen = _scatter_scale(np.array(scatter)[:, k])
         scale = max(seen, least, min(most, 1.0))
         noise_scale[k] = scale if abs(np.log(scale)) > np.log(_NOTABLE_SCALE) else 1.0
     return noise_scale, pass_sigma
 
 
-def _bounds(pulls: Floats, information: Floats, own_variances: Floats) -> tuple[float, float]:
+def _bounds(
+    pulls: Floats, information: Floats, own_variances: Floats, sigmas: float
+) -> tuple[float, float]:
     """The range of the sigma of an error that each pass has to itself, in stated sigmas.
 
     Pull over information is that error as all else reveals it: the pass's deleted residual. Its
@@ -72,7 +73,7 @@ def _bounds(pulls: Floats, information: Floats, own_variances: Floats) -> tuple[
     variances = others + _MULTIPLES[:, None] ** 2
     tails = (_STUDENT_FREEDOM + 1) * np.log1p(errors**2 / (variances * (_STUDENT_FREEDOM - 2)))
     log_likelihood = -0.5 * np.sum(np.log(variances) + tails, axis=1)
-    allowed = _MULTIPLES[log_likelihood > log_likelihood.max() - _EXCLUDED_LOG_LIKELIHOOD]
+    allowed = _MULTIPLES[log_likelihood > log_likelihood.max() - sigmas**2 / 2]
     return allowed[0], allowed[-1] * (1 + _PASSES_FOR_TAILS / max(len(errors), 1))
 
 
