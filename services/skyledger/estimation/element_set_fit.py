@@ -29,6 +29,7 @@ _NUDGES = np.array([1e-11, 1e-6, 1e-6, 1e-6, 1e-6, 1e-6, 1e-6])
 # Where the air is too thin to tell, B* stays near zero: a value of 1 costs as much as 3 km.
 _BSTAR_PENALTY_KM = 3.0
 _MAX_ITERATIONS = 30
+_POOR_KM = 2.0
 _EXACT_KM2 = 1e-5
 
 
@@ -68,7 +69,7 @@ def fit_element_sets(
     if not len(rows):
         return fits
     tt_s, teme = tt_s[rows], teme[rows]
-    parameters = _refined(_first_guess(tt_s, teme[:, 0]), tt_s, offsets_s, teme[..., :3])
+    parameters = _fitted(tt_s, offsets_s, teme)
     element_sets = [_rounded(elements) for elements in _element_sets(parameters, tt_s)]
     errors_km = np.linalg.norm((_sgp4_teme(element_sets, offsets_s) - teme)[..., :3], axis=2)
     for row, elements, errors in zip(rows.tolist(), element_sets, errors_km, strict=True):
@@ -78,6 +79,19 @@ def fit_element_sets(
             named = replace(elements, object_id=object_ids[row])
             fits[row] = Fit(named, rms_km, float(fitted.max()), span_s)
     return fits
+
+
+def _fitted(tt_s: Floats, offsets_s: Floats, states_teme: Floats) -> Floats:
+    guess, positions = _first_guess(tt_s, states_teme[:, 0]), states_teme[..., :3]
+    parameters, cost_km2 = _refined(guess, tt_s, offsets_s, positions)
+    # Near re-entry a whole day is too far from linear in B*, so the arc is lengthened by degrees.
+    if len(rows := np.flatnonzero(~(cost_km2 < _POOR_KM**2 * len(offsets_s)))):
+        trial = guess[rows]
+        for count in np.linspace(_LEAST_SAMPLES, len(offsets_s), 6, dtype=int):
+            trial, new_km2 = _refined(trial, tt_s[rows], offsets_s[:count], positions[rows, :count])
+        better = np.isfinite(new_km2) & ~(cost_km2[rows] < new_km2)
+        parameters[rows[better]] = trial[better]
+    return parameters
 
 
 def _osculating(states: Floats) -> Floats:
@@ -95,13 +109,17 @@ def _first_guess(tt_s: Floats, states_teme: Floats) -> Floats:
     return parameters
 
 
-def _refined(parameters: Floats, tt_s: Floats, offsets_s: Floats, positions: Floats) -> Floats:
+def _refined(
+    start: Floats, tt_s: Floats, offsets_s: Floats, positions: Floats
+) -> tuple[Floats, Floats]:
+    """The parameters at the nearest minimum, and their sums of squares."""
+
     def residuals_km(trial: Floats, rows: Ints) -> Floats:
         modelled = _sgp4_teme(_element_sets(trial, tt_s[rows]), offsets_s)[..., :3]
         misses = np.where(np.isnan(positions[rows]), 0.0, modelled - positions[rows])
         return np.hstack([misses.reshape(len(trial), -1), _BSTAR_PENALTY_KM * trial[:, 6:]])
 
-    rows = np.arange(len(parameters))
+    parameters, rows, least = start.copy(), np.arange(len(start)), np.empty(len(start))
     residuals, damping = residuals_km(parameters, rows), np.full(len(rows), 1e-9)
     for _ in range(_MAX_ITERATIONS):
         nudged = [residuals_km(parameters[rows] + nudge, rows) for nudge in np.diag(_NUDGES)]
@@ -113,7 +131,7 @@ def _refined(parameters: Floats, tt_s: Floats, offsets_s: Floats, positions: Flo
         trial = parameters[rows] + step[..., 0] * _NUDGES
         tried = residuals_km(trial, rows)
         cost, new_cost = (residuals**2).sum(axis=1), (tried**2).sum(axis=1)
-        better = new_cost < cost
+        better, least[rows] = new_cost < cost, np.where(new_cost < cost, new_cost, cost)
         parameters[rows[better]], residuals[better] = trial[better], tried[better]
         damping = np.where(better, damping / 10, np.maximum(damping * 100, 1e-5))
         # It is done when a full step kept its promise, unless so long as to change the partials.
@@ -124,7 +142,7 @@ def _refined(parameters: Floats, tt_s: Floats, offsets_s: Floats, positions: Flo
         rows, residuals, damping = rows[going], residuals[going], damping[going]
         if not len(rows):
             break
-    return parameters
+    return parameters, least
 
 
 def _element_sets(parameters: Floats, tt_s: Floats) -> list[ElementSet]:
