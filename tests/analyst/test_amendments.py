@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
+from typer.testing import CliRunner
 
 from skyledger.analyst import amendments
 from skyledger.analyst.objects import explain_object
 from skyledger.analyst.tracklets import explain_tracklet
+from skyledger.cli.main import app
 from skyledger.model.errors import InputError
 from skyledger.model.orbit import Orbit
 from skyledger.store import outbox, tables
@@ -40,11 +42,12 @@ def test_a_rejected_tracklet_leaves_its_orbit_and_can_be_given_back(desk, campai
     ]
 
 
-def test_an_amendment_is_published_in_one_commit(desk, campaign):
-    desk.store.publish = True
+def test_an_amendment_to_the_services_store_is_published_in_one_commit(desk, campaign):
     name = campaign.quiet_objects()[0]
     key = fitted(desk, name)[-1]
-    amendments.reassign(desk, key, None, "cloud")
+    redis = f"unix://{desk.store.client.connection_pool.connection_kwargs['path']}"
+    result = CliRunner().invoke(app, ["amend", "reject", key, "--reason=cloud", "--redis", redis])
+    assert f"it was correlated, with {name}" in result.stdout
     [(_, sent)] = outbox.undelivered(desk.store)
     messages = {outgoing.topic: outgoing.message() for outgoing in sent}
     assert messages["associations"].outcome == "rejected"

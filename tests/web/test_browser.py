@@ -96,7 +96,7 @@ def test_every_page_draws_and_shows_foreign_text_as_text(page, served, campaign)
         (f"/objects/{linked.object_id}", 2, "Found here"),
         ("/tracklets", 0, ODD_SENSOR),
         (f"/tracklets/{quote(ODD_TRACKLET, safe='')}", 2, ODD_TRACKLET),
-        (f"/tracklets/{ambiguous.tracklet_id}", 2, "Probably made by"),
+        (f"/tracklets/{ambiguous.tracklet_id}", 2, "Where the candidates were expected"),
         ("/leftovers", 1, desk.hypotheses.page(1).items[0].tracklet_ids[0]),
         ("/events?kind=claim_disputed", 0, ODD_TRACKLET),
         ("/rejections", 0, MARKUP),

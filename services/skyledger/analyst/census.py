@@ -111,14 +111,17 @@ class Census:
             self._entries, self._labels, self._rows = [], [], {}
             self._table, changed = self._table[:0], list(entries)
         present = [entries[name] for name in changed if name in entries]
-        for entry in present:
-            label = f"{entry.object_id}\n{entry.name or ''}\n{entry.designator or ''}".upper()
-            row = self._rows.setdefault(entry.object_id, len(self._rows))
-            self._entries[row : row + 1], self._labels[row : row + 1] = [entry], [label]
-        if added := len(self._rows) - len(self._table):
-            self._table = np.vstack([self._table, np.empty((added, _WIDTH))])
         self._table[[self._rows[name] for name in changed if name in self._rows]] = np.nan
-        self._table[[self._rows[entry.object_id] for entry in present]] = _table_of(present)
+        known = [entry for entry in present if entry.object_id in self._rows]
+        rows = [self._rows[entry.object_id] for entry in known]
+        self._table[rows] = _table_of(known)
+        for row, entry in zip(rows, known, strict=True):
+            self._entries[row], self._labels[row] = entry, _label(entry)
+        if new := [entry for entry in present if entry.object_id not in self._rows]:
+            self._rows |= {e.object_id: row for row, e in enumerate(new, len(self._entries))}
+            self._entries += new
+            self._labels += map(_label, new)
+            self._table = np.vstack([self._table, _table_of(new)])
 
 
 def outlines(entries: Sequence[Entry]) -> list[documents.ObjectRow]:
@@ -142,6 +145,10 @@ def outlines(entries: Sequence[Entry]) -> list[documents.ObjectRow]:
         )
         for row, entry in enumerate(entries)
     ]
+
+
+def _label(entry: Entry) -> str:
+    return f"{entry.object_id}\n{entry.name or ''}\n{entry.designator or ''}".upper()
 
 
 def _status(entry: Entry) -> int:

@@ -1,7 +1,7 @@
 """Finding things in a catalogue by name, kind and time."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 
 from skyledger.analyst import documents
@@ -83,7 +83,15 @@ class Desk:
         keys = self.latest(index, limit + len(undecided), first)
         found = list(self.store.get_many(tables.ASSOCIATION, keys).values())[:limit]
         total = self.store.size(index) - len(undecided)
-        return documents.Page(total=total, offset=offset, items=[*map(decision_document, found)])
+        return documents.Page(total=total, offset=offset, items=self.described(found))
+
+    def described(self, decisions: Sequence[Association]) -> list[documents.Decision]:
+        names = self.names(decision.object_id for decision in decisions if decision.object_id)
+        return [_decision_document(d, names.get(d.object_id or "")) for d in decisions]
+
+    def names(self, object_ids: Iterable[str]) -> dict[str, str | None]:
+        entries = self.store.get_many(tables.ENTRY, list(set(object_ids)))
+        return {object_id: entry.name for object_id, entry in entries.items()}
 
     def _undecided_ranks(self) -> list[int]:
         """Where, among all tracklets from the newest, lie the few that wait for association."""
@@ -111,7 +119,7 @@ class Desk:
         return documents.Page(total=self.store.size(tables.REJECTION), offset=offset, items=items)
 
 
-def decision_document(decision: Association) -> documents.Decision:
+def _decision_document(decision: Association, object_name: str | None) -> documents.Decision:
     others = (
         candidate.object_id
         for candidate in decision.candidates
@@ -124,6 +132,7 @@ def decision_document(decision: Association) -> documents.Decision:
         revision=decision.revision,
         outcome=decision.outcome,
         object_id=decision.object_id,
+        object_name=object_name,
         probability=decision.probability,
         reason=decision.reason,
         claimed_object_id=decision.claimed_object_id,

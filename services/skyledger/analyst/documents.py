@@ -67,6 +67,7 @@ class Decision(Revision):
     tracklet_id: str
     sensor_id: str
     time: str
+    object_name: str | None
     claimed_object_id: str | None
     runner_up_id: str | None
     """The likeliest other object that passed every gate."""

@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from skyledger.analyst import documents, wording
 from skyledger.analyst.census import outlines
-from skyledger.analyst.desk import Desk, UnknownName, decision_document
+from skyledger.analyst.desk import Desk, UnknownName
 from skyledger.analyst.geometry import triads
 from skyledger.analyst.residuals import residuals_of
 from skyledger.astro.constants import DAY_S
@@ -57,7 +57,7 @@ def explain_object(desk: Desk, label: str) -> documents.ObjectAccount:
         orbit=record_from_orbit(orbit) if orbit else None,
         uncertainty_now=now,
         uncertainty=course,
-        tracklets=[decision_document(decision) for decision in decisions],
+        tracklets=desk.described(decisions),
         residuals=residuals_of(store, (d for d in decisions if d.object_id == object_id)),
         events=events,
     )

@@ -3,7 +3,7 @@
 import math
 
 from skyledger.analyst import documents, wording
-from skyledger.analyst.desk import Desk, UnknownName, decision_document
+from skyledger.analyst.desk import Desk, UnknownName
 from skyledger.analyst.geometry import ellipse
 from skyledger.analyst.residuals import residuals_of, signed_units
 from skyledger.astro.time import iso_from_tt
@@ -22,16 +22,15 @@ def explain_tracklet(desk: Desk, tracklet_id: str) -> documents.TrackletAccount:
     attributable = store.get(tables.ATTRIBUTABLE, tracklet_id)
     decision = store.get(tables.ASSOCIATION, tracklet_id)
     candidates = decision.candidates if decision else ()
-    entries = store.get_many(tables.ENTRY, [candidate.object_id for candidate in candidates])
-    names = {object_id: entry.name for object_id, entry in entries.items()}
+    names = desk.names(candidate.object_id for candidate in candidates)
     residual = next(iter(residuals_of(store, [decision] if decision else [])), None)
     waiting = store.get(tables.LEFTOVER, tracklet_id) is not None
     return documents.TrackletAccount(
         tracklet_id=tracklet_id,
         sensor_id=tracklet.sensor_id,
         time=iso_from_tt(decision.tt_s if decision else tracklet.tt_s.mean()),
-        summary=_summary(decision, waiting, fitted=residual is not None),
-        decision=decision_document(decision) if decision else None,
+        summary=_summary(desk, decision, waiting, fitted=residual is not None),
+        decision=desk.described([decision])[0] if decision else None,
         candidates=[
             _candidate(c, names.get(c.object_id), tracklet.angle_frame) for c in candidates
         ],
@@ -68,13 +67,19 @@ def _candidate(candidate: Candidate, name: str | None, frame: AngleFrame) -> doc
     )
 
 
-def _summary(decision: Association | None, waiting: bool, fitted: bool) -> str:
+def _summary(desk: Desk, decision: Association | None, waiting: bool, fitted: bool) -> str:
     if decision is None:
         return "It has passed the pre-filter, and waits for association."
     owner, chance = decision.object_id, wording.probability(decision.probability)
+    settled = desk.engine.settings.correlation.settled_probability
     match decision.outcome:
         case "correlated":
             return f"Made by {owner}, with probability {chance}. {_competition(decision)}"
+        case "ambiguous" if decision.probability >= settled:
+            return (
+                f"Made by {owner} ({chance}), but only if that has manoeuvred. "
+                "It counts in full once a later tracklet bears this out."
+            )
         case "ambiguous":
             return (
                 f"Probably made by {owner} ({chance}). {_competition(decision)} "

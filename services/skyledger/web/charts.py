@@ -6,7 +6,7 @@ A point's ``customdata`` is the page that a click on it opens.
 import math
 from collections.abc import Sequence
 from html import escape
-from itertools import compress, cycle
+from itertools import chain, compress, repeat
 from typing import Any
 
 import numpy as np
@@ -232,7 +232,7 @@ def sky(account: documents.TrackletAccount) -> Figure:
     reaches = [float(np.abs(rim).max()) for _, rim in rims]
     live = [reach for (c, _), reach in zip(rims, reaches, strict=True) if not c.rejected_at]
     usual = max(live) if live else min(reaches, default=0.0)
-    traces, colours = [], cycle(_SERIES)
+    traces, colours = [], chain(_SERIES, repeat(_GREY))
     for candidate, rim in compress(rims, [reach <= _FAR * usual for reach in reaches]):
         refused = candidate.rejected_at
         colour = _GREY if refused else next(colours)
