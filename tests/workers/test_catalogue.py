@@ -199,7 +199,8 @@ def test_a_newer_catalogue_names_an_object_that_we_founded(store):
         state_gcrf=state[:6],
         covariance_gcrf=None,
     )
-    assert load_catalogue(engine, [theirs])[0] == {"added": 1, "recognised": 1}
+    assert load_catalogue(engine, [theirs])[0] == {"added": 1}
+    LocalRun(engine).settle()
     assert {assigned(store)[key] for key in own} == {"4"}
     assert store.get(tables.ORBIT, ours.object_id) is None
     assert store.get(tables.ORBIT, "4").state_gcrf == pytest.approx(ours.state_gcrf, abs=1e-3)

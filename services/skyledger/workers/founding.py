@@ -28,6 +28,12 @@ from skyledger.workers.records import clock_tt_s
 _REVIEW_EVERY_S = DAY_S
 
 
+def call_for_review(transaction: Transaction) -> None:
+    """Have the founded objects, if there are any, compared with the catalogue at once."""
+    if transaction.get(FOUNDING, HEAD):
+        transaction.put(FOUNDING, HEAD, FoundingHead(reviewed_tt_s=-np.inf))
+
+
 class Founder:
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
@@ -79,7 +85,7 @@ class Founder:
         """The input has paused: let the review of what was founded lately not wait for its day."""
         head = transaction.get(FOUNDING, HEAD)
         if head and head.unreviewed:
-            transaction.put(FOUNDING, HEAD, FoundingHead(reviewed_tt_s=-np.inf))
+            call_for_review(transaction)
 
     def _claimed(self, promotions: Sequence[Promotion], transaction: Transaction) -> list[Proposal]:
         """Those whose tracklets are all still free, best first. The commit holds them to that."""

@@ -8,7 +8,6 @@ import numpy as np
 from msgspec.structs import replace
 
 from skyledger.astro.constants import DAY_S
-from skyledger.correlation.recognition import recognise
 from skyledger.estimation.gaussians import difference
 from skyledger.estimation.priors import estimates_from_orbits, history_scale
 from skyledger.formats.items import Notice
@@ -21,6 +20,7 @@ from skyledger.store.store import Store
 from skyledger.store.transaction import Transaction, transact
 from skyledger.workers import calibration
 from skyledger.workers.engine import Engine
+from skyledger.workers.founding import call_for_review
 from skyledger.workers.ledger import Ledger
 from skyledger.workers.publishing import orbits_of
 from skyledger.workers.records import reject
@@ -49,7 +49,8 @@ def load_catalogue(
 ) -> tuple[Counter[str], list[Notice]]:
     """Load what a reader yields.
 
-    Returns how many objects were added, refreshed, kept, recognised or refused, and the notices.
+    Returns how many objects were added, refreshed, kept or refused, and the notices. Promotion
+    then finds among them the objects that we had founded ourselves.
     """
     records, notices = [], []
     for item in items:
@@ -64,7 +65,9 @@ def load_catalogue(
     for start in range(0, len(entries), _OBJECTS_PER_COMMIT):
         some = entries[start : start + _OBJECTS_PER_COMMIT]
         tally += transact(engine.store, partial(_load, engine, some))
-    return tally + transact(engine.store, partial(_recognise, engine, entries)), notices
+    if tally["added"] or tally["refreshed"]:
+        transact(engine.store, call_for_review)
+    return tally, notices
 
 
 def _entries(engine: Engine, records: Iterable[ElementSet | Orbit]) -> list[Entry]:
@@ -151,26 +154,3 @@ def _stale(engine: Engine, pairs: Sequence[tuple[Entry, Entry]]) -> set[str]:
     contradicted = apart**2 > _CONTRADICTION_SIGMAS**2 * (variances[0] + variances[1])
     worse = ~(variances[0] < variances[1]) | (contradicted & (mine.elapsed_s > _NEWER_S))
     return stale | {ours.object_id for (ours, _), bad in zip(fitted, worse, strict=True) if bad}
-
-
-def _recognise(engine: Engine, entries: Sequence[Entry], transaction: Transaction) -> Counter[str]:
-    """Give objects that we founded the names under which the outside catalogue has them."""
-    current = engine.catalogue.refresh()
-    founded = [entry for entry in current.values() if entry.founded and entry.looks]
-    unseen = [
-        e.object_id for e in entries if e.object_id in current and not current[e.object_id].looks
-    ]
-    if not founded or not unseen:
-        return Counter()
-    keys = [look.tracklet_id for entry in founded for look in entry.looks]
-    tracklets = engine.store.get_many(tables.ATTRIBUTABLE, keys)
-    passed = engine.catalogue.candidates_among(list(tracklets.values()), unseen)
-    candidates = {
-        t.tracklet_id: (t, names) for t, names in zip(tracklets.values(), passed, strict=True)
-    }
-    same = recognise(engine.filter, engine.settings.correlation, founded, candidates, current)
-    with Ledger(engine, transaction) as ledger:
-        for ours, theirs in same.items():
-            if len(ledger.open([ours, theirs])) == 2:
-                ledger.merge(theirs, ours, "an outside catalogue lists it")
-    return Counter(recognised=len(same))
