@@ -14,6 +14,7 @@ _SAMPLES = 8
 _GOLDEN = 0.6180339887498949
 _RADIATION_DRIFT = 0.015  # fraction in a day: attitude and reflectivity change
 _FLICKER_S = 0.25 * DAY_S  # density also flickers about its drift, for about this long
+_MISDIRECTED_DRAG = np.array([0.2, 0.2, 0.03, 0.03])  # in h, k, p, q, of the axis's relative loss
 _HIGH_HARMONICS = 0.5e-6  # what gravity beyond our degree does in a day to the shape of a low orbit
 
 
@@ -85,6 +86,10 @@ def coefficient_noise(
         level = drift**2 * (elements[:, which] ** 2 + covariance[:, which, which])
         effect = transition[:, :, which]
         noise += level[:, None, None] * spread * effect[:, :, None] * effect[:, None, :]
+
+    # The day-time bulge and the winds also push in directions that the model's drag does not.
+    sunk = 2 / 3 * transition[:, MOTION, DRAG] * elements[:, DRAG] / elements[:, MOTION]
+    noise[:, range(1, 5), range(1, 5)] += (sunk[:, None] * _MISDIRECTED_DRAG) ** 2
     return noise
 
 
