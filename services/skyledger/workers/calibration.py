@@ -10,6 +10,7 @@ from skyledger.estimation.attributables import compress
 from skyledger.estimation.calibration import Verdict, review
 from skyledger.estimation.calibration_arcs import linearise
 from skyledger.estimation.calibration_ranging import wrong_range_settings
+from skyledger.model import attributable as column
 from skyledger.model.attributable import Attributable
 from skyledger.model.catalogue import Look
 from skyledger.model.decisions import Association
@@ -35,6 +36,7 @@ _INTERVAL = "calibration_interval_s"
 _SHORTEST_INTERVAL_S, _LONGEST_INTERVAL_S = 3600.0, 0.5 * DAY_S
 _LOOK_BACK_S = 7 * DAY_S
 _MENDED_PER_CALL = 500
+_MUCH_MOVED_SIGMAS = 6.0
 
 
 class Calibrator:
@@ -139,15 +141,16 @@ class Calibrator:
             draft.redo = True
 
     def _offer_again(self, transaction: Transaction, keys: Sequence[str]) -> None:
-        """Let the catalogue, and then linking, have another try at some leftovers."""
-        leftovers = self._compress_again(
-            transaction, list(transaction.get_many(tables.LEFTOVER, keys))
-        )
-        passed = self._engine.catalogue.candidates(leftovers)
-        for leftover, object_ids in zip(leftovers, passed, strict=True):
+        """Let linking have another try at some leftovers, and the catalogue at those much moved."""
+        old = transaction.get_many(tables.LEFTOVER, keys)
+        leftovers = self._compress_again(transaction, list(old))
+        for leftover in leftovers:
             transaction.put(tables.LEFTOVER, leftover.tracklet_id, leftover)
             transaction.index(tables.AWAITING_LINKING, leftover.tracklet_id, leftover.tt_s)
-            for object_id in object_ids:
+        moved = [new for new in leftovers if _much_moved(old[new.tracklet_id], new)]
+        passed = self._engine.catalogue.candidates(moved) if moved else []
+        for leftover, names in zip(moved, passed, strict=True):
+            for object_id in names:
                 transaction.index(tables.AWAITING_LEFTOVERS, object_id, leftover.tt_s)
 
     def _compress_again(self, transaction: Transaction, keys: Sequence[str]) -> list[Attributable]:
@@ -156,6 +159,18 @@ class Calibrator:
         for attributable in attributables:
             transaction.put(tables.ATTRIBUTABLE, attributable.tracklet_id, attributable)
         return attributables
+
+
+def _much_moved(old: Attributable, new: Attributable) -> bool:
+    """Whether a gate that refused the one might pass the other."""
+    apart = np.abs(new.summary - old.summary)
+    turn_rad = np.linalg.norm(apart[column.AT_DIRECTION :][:3])
+    turn_rad += np.linalg.norm(new.summary[column.AT_DIRECTION_RATE :][:3]) * abs(
+        new.tt_s - old.tt_s
+    )
+    moves = np.array([turn_rad, apart[column.AT_RANGE_KM], apart[column.AT_RANGE_RATE_KM_S]])
+    sigmas = new.summary[[column.AT_SIGMA_ANGLE, column.AT_SIGMA_RANGE, column.AT_SIGMA_RANGE_RATE]]
+    return bool(np.any(moves > _MUCH_MOVED_SIGMAS * sigmas))
 
 
 def _next(transaction: Transaction, now_tt_s: float) -> float:
