@@ -21,6 +21,11 @@ from skyledger.model.orbit import DRAG, LONGITUDE, MOTION, RADIATION
 from skyledger.model.settings.correlation import CorrelationSettings
 
 _SLABS_KEPT = 8
+_SGP4_EVERY_S = 4 * SLAB_S
+
+# A row: a state and its time; the epoch of the object's last news; then, for an element set, the
+# rest of its figures, and for an estimate, its `_doubts`.
+_TIME, _STATE, _EPOCH, _DOUBTS, _WIDTH = 0, slice(1, 7), 7, slice(8, 13), 17
 
 # Each covers the widest account that the filter gives of an object that does not burn.
 _ESTIMATE_SIGMAS = 10.0
@@ -39,8 +44,7 @@ class Screen:
         self._free: list[int] = []
         self._ids: list[str] = []
         self._satrecs: list[Any] = []  # None unless the slot holds an element set
-        # For an element set, its figures. For an estimate: epoch, state, and `_doubts`.
-        self._rows = np.empty((0, 12))
+        self._rows = np.empty((0, _WIDTH))
         self._slabs: OrderedDict[int, tuple[Slab, set[int]]] = OrderedDict()
 
     def put(self, entries: Sequence[Entry]) -> None:
@@ -48,19 +52,22 @@ class Screen:
             return
         slots = np.array([self._slot(entry.object_id) for entry in entries])
         if len(self._ids) > len(self._rows):
-            self._rows = np.vstack([self._rows, np.full((len(self._ids), 12), np.nan)])
+            self._rows = np.vstack([self._rows, np.full((len(self._ids), _WIDTH), np.nan)])
         for slot, entry in zip(slots.tolist(), entries, strict=True):
             element_set = None if entry.estimate else entry.element_set
             self._satrecs[slot] = element_set and satrec(element_set)
         fitted = np.array([entry.estimate is not None for entry in entries])
-        self._rows[slots[~fitted], :10] = priors.element_set_figures(
+        self._rows[slots] = np.nan
+        self._rows[slots[~fitted], _EPOCH:] = priors.element_set_figures(
             [entry for entry in entries if entry.estimate is None]
         )
         if fitted.any():
             tt_s, elements, covariance = stack([e.estimate for e in entries if e.estimate])
             states = cartesian_from_equinoctial(elements)[:, :6]
             doubts = self._doubts(tt_s, elements, covariance)
-            self._rows[slots[fitted]] = np.column_stack([tt_s, states, *doubts])
+            self._rows[slots[fitted], : _DOUBTS.stop] = np.column_stack(
+                [tt_s, states, tt_s, *doubts]
+            )
         self._mark(slots.tolist())
 
     def remove(self, object_ids: Iterable[str]) -> None:
@@ -116,22 +123,27 @@ class Screen:
 
     def _place(self, slab: Slab, slots: Ints) -> None:
         rows = self._rows[slots]
-        tt_s, states = rows[:, 0].copy(), rows[:, 1:7].copy()
-        age_s = slab.middle_tt_s - tt_s
+        unfitted = np.isfinite(rows[:, -1])
+        tt_s = (slab.middle_tt_s // _SGP4_EVERY_S + 0.5) * _SGP4_EVERY_S
+        distant = unfitted & (rows[:, _TIME] != tt_s)
+        if distant.any():
+            satrecs = [self._satrecs[slot] for slot in slots[distant].tolist()]
+            rows[distant, _TIME], rows[distant, _STATE] = tt_s, states_gcrf(satrecs, tt_s)
+            self._rows[slots[distant]] = rows[distant]
+
+        age_s = slab.middle_tt_s - rows[:, _EPOCH]
         span_s = np.abs(age_s) + SLAB_S / 2
-        along, drift, decay, across, spread = rows[:, 7:].T
+        along, drift, decay, across, spread = rows[:, _DOUBTS].T
         reach = np.column_stack(
             [along + drift * span_s + decay * span_s**2 / 2, across + spread * span_s]
         )
-        satrecs = [self._satrecs[slot] for slot in slots.tolist()]
-        if unfitted := [row for row, record in enumerate(satrecs) if record is not None]:
-            tt_s[unfitted] = slab.middle_tt_s
-            states[unfitted] = states_gcrf([satrecs[row] for row in unfitted], slab.middle_tt_s)
-            latest_tt_s = rows[unfitted, 0] + span_s[unfitted]
-            sigmas, _ = priors.element_set_sigmas(rows[unfitted, :10], latest_tt_s)
+        if unfitted.any():
+            figures = rows[unfitted, _EPOCH:]
+            latest_tt_s = figures[:, 0] + span_s[unfitted] + _SGP4_EVERY_S / 2
+            sigmas, _ = priors.element_set_sigmas(figures, latest_tt_s)
             reach[unfitted, 0] = _ELEMENT_SET_SIGMAS * sigmas[:, LONGITUDE]
             reach[unfitted, 1] = _ELEMENT_SET_SIGMAS * np.hypot(sigmas[:, 1], 2 * sigmas[:, 3])
-        slab.place(slots, states, tt_s, age_s, reach)
+        slab.place(slots, rows[:, _STATE], rows[:, _TIME], age_s, reach)
 
     def _doubts(self, tt_s: Floats, elements: Floats, covariance: Floats) -> list[Floats]:
         """The reach along the track with its two derivatives, and across it with one, in rad."""

@@ -5,10 +5,11 @@ object that is NaN.
 """
 
 import math
+from typing import NamedTuple
 
 from skyledger.astro.constants import MU_KM3_S2
 from skyledger.astro.vectors import Vector, dot, norm, plus, scaled, unit, vector_at
-from skyledger.compiled import kernel
+from skyledger.compiled import inline_kernel, kernel
 from skyledger.model import attributable as at
 from skyledger.model.arrays import Floats, Ints
 
@@ -25,6 +26,8 @@ TOWARDS, SWEEP = 9, 12  # a unit vector, and the greatest chord from it to the o
 
 _VALUE_SIGMAS, _RATE_SIGMAS = 20.0, 15.0  # room for a bad pass
 _SEARCH_STEP_RAD = 0.4
+_TURN = 2 * math.pi
+_ROUND = 0.03  # an eccentricity below which the mean anomaly may stand for the true
 
 
 @kernel
@@ -43,14 +46,15 @@ def write_candidates(
 
     Group g holds ``members[first[g]:first[g + 1]]``. Members after the last group have none.
     """
+    line = _line_of_sight(sighting)
     count = 0
     for group in range(len(groups) + 1):
         grouped = group < len(groups)
-        if grouped and not _within_bounds(groups[group], sighting):
+        if grouped and not _within_bounds(groups, group, line):
             continue
         for member in range(first[group], first[group + 1] if grouped else len(members)):
             slot = members[member]
-            if _within_bounds(bounds[slot], sighting) and _on_track(
+            if _within_bounds(bounds, slot, line) and _on_track(
                 tracks[slot], sighting, offset_s, with_burn
             ):
                 found[count] = slot
@@ -58,50 +62,83 @@ def write_candidates(
     return count
 
 
+class _Line(NamedTuple):
+    """What the bounds are tested against. Whatever was not measured is NaN."""
+
+    site: Vector
+    direction: Vector
+    upward_km: float
+    """How far the site is past the line's nearest approach to the Earth's centre,"""
+    passing_km2: float
+    """and the square of that distance."""
+    range_km: float
+    radius_km: float
+    velocity: Vector
+    site_km_s: float
+    slowest_rad_s: float
+    fastest_rad_s: float
+    slack_rad: float
+    slack_km: float
+    slack_km_s: float
+
+
 @kernel
-def _within_bounds(bounds: Floats, sighting: Floats) -> bool:
-    """Whether the line of sight meets the shell, the plane and the arc, at a possible rate."""
-    if not math.isfinite(sighting[at.AT_DIRECTION]):
-        return math.isfinite(bounds[TILT])
+def _line_of_sight(sighting: Floats) -> _Line:
     site, direction = vector_at(sighting[at.AT_SITE :]), vector_at(sighting[at.AT_DIRECTION :])
-    upward_km = dot(site, direction)
-    passing_km2 = dot(site, site) - upward_km**2
-    low_km, high_km = max(bounds[NEAREST_KM], norm(site) + 1.0), bounds[FARTHEST_KM]
-    slack_rad = _VALUE_SIGMAS * sighting[at.AT_SIGMA_ANGLE]
-    near_km = far_km = sighting[at.AT_RANGE_KM]
-    if math.isfinite(near_km):
-        radius_km = math.sqrt(passing_km2 + (near_km + upward_km) ** 2)
-        slack_km = slack_rad * near_km + _VALUE_SIGMAS * sighting[at.AT_SIGMA_RANGE]
-        if not low_km - slack_km <= radius_km <= high_km + slack_km:
-            return False
-        low_km = high_km = radius_km
-    else:
-        near_km = math.sqrt(low_km**2 - passing_km2) - upward_km
-        far_km = math.sqrt(high_km**2 - passing_km2) - upward_km
-
     site_velocity = vector_at(sighting[at.AT_SITE + 3 :])
-    turning = vector_at(sighting[at.AT_DIRECTION_RATE :])
-    rate_slack = _RATE_SIGMAS * sighting[at.AT_SIGMA_ANGLE_RATE]
-    slowest = bounds[SLOWEST_LEVEL] * math.sqrt(1 - passing_km2 / low_km**2) - bounds[FASTEST_CLIMB]
-    if far_km * (norm(turning) + rate_slack) + norm(site_velocity) < slowest:
-        return False
-    if near_km * (norm(turning) - rate_slack) - norm(site_velocity) > bounds[FASTEST]:
-        return False
+    turning, range_km = vector_at(sighting[at.AT_DIRECTION_RATE :]), sighting[at.AT_RANGE_KM]
+    slack_rad = _VALUE_SIGMAS * sighting[at.AT_SIGMA_ANGLE]
+    slack_rad_s = _RATE_SIGMAS * sighting[at.AT_SIGMA_ANGLE_RATE]
+    return _Line(
+        site,
+        direction,
+        dot(site, direction),
+        dot(site, site) - dot(site, direction) ** 2,
+        range_km,
+        norm(plus(site, range_km, direction)),
+        plus(plus(site_velocity, range_km, turning), sighting[at.AT_RANGE_RATE_KM_S], direction),
+        norm(site_velocity),
+        norm(turning) - slack_rad_s,
+        norm(turning) + slack_rad_s,
+        slack_rad,
+        slack_rad * range_km + _VALUE_SIGMAS * sighting[at.AT_SIGMA_RANGE],
+        slack_rad_s * range_km + _RATE_SIGMAS * sighting[at.AT_SIGMA_RANGE_RATE],
+    )
 
-    normal = vector_at(bounds[NORMAL:])
-    near = scaled(1 / low_km, plus(site, near_km, direction))
-    far = scaled(1 / high_km, plus(site, far_km, direction))
-    tilt = bounds[TILT] + slack_rad
+
+@inline_kernel
+def _within_bounds(bounds: Floats, row: int, line: _Line) -> bool:
+    """Whether the line of sight meets the shell, the plane and the arc, at a possible rate."""
+    if math.isnan(line.upward_km):
+        return math.isfinite(bounds[row, TILT])
+    low_km, high_km = bounds[row, NEAREST_KM], bounds[row, FARTHEST_KM]
+    if math.isfinite(line.range_km):
+        if not low_km - line.slack_km <= line.radius_km <= high_km + line.slack_km:
+            return False
+        low_km = high_km = line.radius_km
+        near_km = far_km = line.range_km
+    else:
+        near_km = math.sqrt(max(low_km**2 - line.passing_km2, line.upward_km**2)) - line.upward_km
+        far_km = math.sqrt(high_km**2 - line.passing_km2) - line.upward_km
+        low_km = math.sqrt(line.passing_km2 + (near_km + line.upward_km) ** 2)
+        slowest = bounds[row, SLOWEST_LEVEL] * (near_km + line.upward_km) / low_km
+        if far_km * line.fastest_rad_s + line.site_km_s < slowest - bounds[row, FASTEST_CLIMB]:
+            return False
+        if near_km * line.slowest_rad_s - line.site_km_s > bounds[row, FASTEST]:
+            return False
+
+    normal = bounds[row, NORMAL], bounds[row, NORMAL + 1], bounds[row, NORMAL + 2]
+    near = scaled(1 / low_km, plus(line.site, near_km, line.direction))
+    far = scaled(1 / high_km, plus(line.site, far_km, line.direction))
+    tilt = bounds[row, TILT] + line.slack_rad
     near_side, far_side = dot(normal, near), dot(normal, far)
     if not (min(near_side, far_side) <= tilt and max(near_side, far_side) >= -tilt):
         return False
-    velocity = plus(site_velocity, sighting[at.AT_RANGE_KM], turning)
-    velocity = plus(velocity, sighting[at.AT_RANGE_RATE_KM_S], direction)
-    leeway = rate_slack * far_km + _RATE_SIGMAS * sighting[at.AT_SIGMA_RANGE_RATE]
-    if abs(dot(normal, velocity)) > bounds[FASTEST] * tilt + leeway:
+    if abs(dot(normal, line.velocity)) > bounds[row, FASTEST] * tilt + line.slack_km_s:
         return False
-    apart = norm(plus(near, -1.0, vector_at(bounds[TOWARDS:])))
-    return bool(apart <= bounds[SWEEP] + slack_rad + norm(plus(near, -1.0, far)))
+    towards = bounds[row, TOWARDS], bounds[row, TOWARDS + 1], bounds[row, TOWARDS + 2]
+    apart = norm(plus(near, -1.0, towards)) - norm(plus(near, -1.0, far))
+    return bool(apart <= bounds[row, SWEEP] + line.slack_rad)
 
 
 @kernel
@@ -176,6 +213,36 @@ def _on_stretch(
         return False
     room_km_s += _RATE_SIGMAS * sighting[at.AT_SIGMA_RANGE_RATE]
     return not abs(range_rate - sighting[at.AT_RANGE_RATE_KM_S]) > room_km_s
+
+
+@kernel
+def write_arcs(stretches: Floats, arcs: Floats) -> None:
+    """From a mean anomaly, its reach either way and the eccentricity, to the arc that they span.
+
+    That is its middle true anomaly, its half-width, and its extreme radii over the axis.
+    """
+    for row in range(len(arcs)):
+        anomaly, reach, eccentricity = vector_at(stretches[row])
+        middle, half_width = anomaly, reach + 3 * eccentricity
+        lowest, highest = 1.0 - eccentricity, 1.0 + eccentricity
+        if eccentricity > _ROUND and reach < math.pi:
+            first = _eccentric_anomaly(anomaly - reach, eccentricity)
+            last = _eccentric_anomaly(anomaly + reach, eccentricity)
+            early, late = _true_anomaly(first, eccentricity), _true_anomaly(last, eccentricity)
+            middle, half_width = 0.5 * (early + late), 0.5 * (late - early)
+            if first // _TURN == last // _TURN:  # it does not pass perigee
+                lowest = 1.0 - eccentricity * max(math.cos(first), math.cos(last))
+            if (first + math.pi) // _TURN == (last + math.pi) // _TURN:
+                highest = 1.0 - eccentricity * min(math.cos(first), math.cos(last))
+        arcs[row, 0], arcs[row, 1], arcs[row, 2], arcs[row, 3] = middle, half_width, lowest, highest
+
+
+@kernel
+def _true_anomaly(eccentric_anomaly: float, eccentricity: float) -> float:
+    """In the same turn."""
+    beta = eccentricity / (1.0 + math.sqrt(1.0 - eccentricity**2))
+    lead = beta * math.sin(eccentric_anomaly) / (1.0 - beta * math.cos(eccentric_anomaly))
+    return eccentric_anomaly + 2.0 * math.atan(lead)
 
 
 @kernel

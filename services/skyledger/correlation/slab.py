@@ -137,9 +137,10 @@ def _tracks(
     across = reach[:, 1] + _OSCULATION * nearness + tide * (6 + 3 * turned_rad)
     slip = _TESSERAL_MOTION * nearness / (1 - eccentricity) + 8 * tide
     along = reach[:, 0] + 2 * across + slip * turned_rad
+    along = np.minimum(along, np.pi)
     across += 2 * oblate / motion * along  # another mean motion means another precession
     burn = burn_km_s / (motion * axis_km) * (1 + eccentricity) / root
-    burn_along = burn * (4 + 3 * motion * (np.abs(age_s) + SLAB_S / 2))
+    burn_along = np.minimum(burn * (4 + 3 * motion * (np.abs(age_s) + SLAB_S / 2)), np.pi)
     burn_across = 4 * burn + 2 * oblate / motion * burn_along
     reaches = [along, across * axis_km, burn_along, burn_across * axis_km]
     return np.column_stack([axis_km, eccentricity, inclination, *angles, *rates, *reaches])
@@ -148,19 +149,26 @@ def _tracks(
 def _bounds(tracks: Floats) -> Floats:
     axis_km, eccentricity, inclination, node, perigee, anomaly = tracks[:, :6].T
     across_km = tracks[:, sieve.ACROSS_KM] + tracks[:, sieve.BURN_ACROSS_KM]
-    along_rad = tracks[:, sieve.ALONG_RAD] + tracks[:, sieve.BURN_ALONG_RAD]
-    perigee_km, apogee_km = axis_km * (1 - eccentricity), axis_km * (1 + eccentricity)
-    precession = np.abs(tracks[:, sieve.NODE_RATE]) * SLAB_S / 2
-    tilt = across_km / perigee_km + precession
+    precession = np.abs(tracks[:, [sieve.NODE_RATE, sieve.PERIGEE_RATE]]) * SLAB_S / 2
+    tilt = across_km / (axis_km * (1 - eccentricity)) + precession[:, 0]
     to_node = np.column_stack([np.cos(node), np.sin(node), 0 * node])
     sine, cosine = np.sin(inclination), np.cos(inclination)
     normal = np.column_stack([sine * to_node[:, 1], -sine * to_node[:, 0], cosine])
+    to_apex = np.column_stack([-cosine * to_node[:, 1], cosine * to_node[:, 0], sine])
 
-    # The mean argument of latitude is never further than this from the true one.
-    latitude = (perigee + anomaly)[:, None]
-    towards = np.cos(latitude) * to_node + np.sin(latitude) * np.cross(normal, to_node)
-    sweep = along_rad + tracks[:, sieve.ANOMALY_RATE] * SLAB_S / 2 + 3 * eccentricity + 3 * tilt
+    along_rad = tracks[:, sieve.ALONG_RAD] + tracks[:, sieve.BURN_ALONG_RAD]
+    along_rad += tracks[:, sieve.ANOMALY_RATE] * SLAB_S / 2
+    arcs = np.empty((len(tracks), 4))
+    sieve.write_arcs(np.column_stack([anomaly, along_rad, eccentricity]), arcs)
+    middle, half_width, lowest, highest = arcs.T
+    latitude = (perigee + middle)[:, None]
+    towards = np.cos(latitude) * to_node + np.sin(latitude) * to_apex
+    sweep = half_width + 3 * tilt + precession[:, 1]
+    radii = [np.maximum(axis_km * lowest - across_km, 0.0), axis_km * highest + across_km]
     circular = np.sqrt(MU_KM3_S2 / (axis_km * (1 - eccentricity**2)))
-    speeds = [1 + eccentricity + 2 * tilt, 1 - eccentricity - 2 * tilt, eccentricity + 2 * tilt]
-    radii = [perigee_km - across_km, apogee_km + across_km]
+    speeds = [
+        np.sqrt((2 / lowest - 1) * (1 - eccentricity**2)) + 2 * tilt,
+        (1 - eccentricity**2) / highest - 2 * tilt,
+        eccentricity + 2 * tilt,
+    ]
     return np.column_stack([normal, tilt, *radii, *(circular * s for s in speeds), towards, sweep])

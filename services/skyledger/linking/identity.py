@@ -20,6 +20,7 @@ from skyledger.model.settings.correlation import CorrelationSettings
 _UNKNOWN = 0.1  # objects for each known one, in its slot or plane and in the population at large
 _WILD_ODDS, _WILD_SPREAD = 0.05, 25.0
 """Correlation has let these tracklets go, so each of the filter's modes gets a wilder twin."""
+_UNSEEN_WILD = 0.01
 
 
 class Likeness(NamedTuple):
@@ -49,8 +50,10 @@ def compare(
 
     neighbours = modes[0, :, update.NEIGHBOURHOOD] > 0
     log_weights = np.log(np.maximum(weights, 1e-300))
-    same = (np.logaddexp(tame, wild + np.log(_WILD_ODDS)) + log_weights)[:, ~neighbours]
-    near = logsumexp((tame + log_weights)[:, neighbours], axis=1)
+    # An object that we have never seen gives no sign of having gone missing.
+    wildness = np.log(_WILD_ODDS * np.where([bool(e.looks) for e in entries], 1.0, _UNSEEN_WILD))
+    same = (np.logaddexp(tame, wild + wildness[:, None]) + log_weights)[:, ~neighbours]
+    near = logsumexp((np.logaddexp(tame, wild) + log_weights)[:, neighbours], axis=1)
     anywhere = [log_element_density(e, c) for e, c in zip(mine.elements, own[:, 0], strict=True)]
     other = np.logaddexp(near, np.nan_to_num(anywhere) + 3 * np.log(2 * np.pi)) + np.log(_UNKNOWN)
     other = np.logaddexp(other, LOG_CROWDING)
