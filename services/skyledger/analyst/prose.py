@@ -126,7 +126,7 @@ def plan_lines(pointings: Sequence[documents.Pointing]) -> Iterator[str]:
             f"{p.az_deg:.1f}",
             f"{p.el_deg:.1f}",
             wording.area(p.search),
-            f"{p.chance:.0%}",
+            wording.chance(p.chance),
             f"{p.gain_bits:.1f}",
             p.object_id or f"hypothesis {' '.join(p.tracklet_ids)}",
         )

@@ -81,8 +81,10 @@ def _summary(desk: Desk, decision: Association | None, waiting: bool, fitted: bo
                 "It counts in full once a later tracklet bears this out."
             )
         case "ambiguous":
+            rest = 1 - sum(candidate.probability for candidate in decision.candidates)
+            unknown = f" An unknown object has {wording.probability(rest)}." if rest > 0.01 else ""
             return (
-                f"Probably made by {owner} ({chance}). {_competition(decision)} "
+                f"Probably made by {owner} ({chance}). {_competition(decision)}{unknown} "
                 "It moves orbits only by its weight, and later tracklets may overturn this."
             )
         case "linked":

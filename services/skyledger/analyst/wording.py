@@ -26,6 +26,11 @@ def probability(value: float) -> str:
     return f"{100 * value:.{0 if value in (0, 1) else 1 if 0.01 < value < 0.99 else 2}f}%"
 
 
+def chance(value: float) -> str:
+    """For a rougher figure than `probability`."""
+    return f"{min(value, 0.99):.0%}"
+
+
 def number(value: float | None, figures: int = 3) -> str:
     """To so many significant figures, but whole numbers in full up to a million."""
     if value is None or not math.isfinite(value):

@@ -32,7 +32,8 @@ _OUTCOMES = {
     "rejected": _GREY,
 }
 _MOST_POINTS = 1500
-_FAR = 10.0  # a refused candidate this many times further out than the rest is left off the plot
+_LIKELY = 0.005
+_FAR = 4.0  # a candidate this many times further out than the likely ones is left off the plot
 _HEIGHT_TICKS_KM = [100, 200, 500, 1000, 2000, 5000, 10_000, 35_786, 100_000, 400_000]
 
 
@@ -230,8 +231,8 @@ def sky(account: documents.TrackletAccount) -> Figure:
         if c.offset_arcsec and c.ellipse
     ]
     reaches = [float(np.abs(rim).max()) for _, rim in rims]
-    live = [reach for (c, _), reach in zip(rims, reaches, strict=True) if not c.rejected_at]
-    usual = max(live) if live else min(reaches, default=0.0)
+    likely = [reach for (c, _), reach in zip(rims, reaches, strict=True) if c.probability > _LIKELY]
+    usual = max(likely) if likely else min(reaches, default=0.0)
     traces, colours = [], chain(_SERIES, repeat(_GREY))
     for candidate, rim in compress(rims, [reach <= _FAR * usual for reach in reaches]):
         refused = candidate.rejected_at
@@ -294,4 +295,8 @@ def horizon(plan: Sequence[documents.Pointing]) -> Figure:
     compass = {"tickvals": [0, 90, 180, 270], "ticktext": list("NESW"), "direction": "clockwise"}
     elevation = {"range": [90, 0], "tickvals": [60, 30], "ticksuffix": "°", "showline": False}
     axes = {"angularaxis": compass | {"linecolor": _GREY}, "radialaxis": elevation}
-    return {"data": traces, "layout": {"polar": axes, "showlegend": True, "margin": {"b": 24}}}
+    key = {
+        "showlegend": True,
+        "legend": {"orientation": "v", "yanchor": "top", "y": 1.12, "x": -0.05},
+    }
+    return {"data": traces, "layout": {"polar": axes, "margin": {"b": 24}} | key}
