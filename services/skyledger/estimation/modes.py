@@ -52,7 +52,7 @@ _NEIGHBOURS = _TABLE[:, update.NEIGHBOURHOOD] > 0
 _COASTING = ~(BURNS | _KEPT | _NEIGHBOURS)
 _STORMS = (_TABLE[:, update.RARE] > 0) & (_TABLE[:, update.NOISE] > 1)
 _LOG_NOISE = np.log(np.where(_COASTING, _TABLE[:, update.NOISE], 1.0))
-_LEVELS = 0.02, 300.0
+_LEVELS = 0.005, 300.0
 _LEVEL_GAIN = 2.0
 
 # Sigmas of the elements of an object's neighbours, the first relative. Geostationary satellites
