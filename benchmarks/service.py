@@ -1,6 +1,6 @@
 """The service beside `run`: throughput, latency, a second association worker, and Redis's share.
 
-    python benchmarks/service.py [SCENARIO_DIR] [--first N] [--only throughput|latency|scaling]
+    python benchmarks/service.py [SCENARIO_DIR] [--first N] [--only PART]...
 
 It starts its own Kafka and Redis, which compete with the workers for this machine's cores.
 """
@@ -20,6 +20,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from skyledger.transport.avro import AvroCodec
 from skyledger.transport.clients import make_producer, send
 from skyledger.transport.subscriber import read_topic
+from tests.servers.chaos import decided
 from tests.servers.scenario import Scenario
 from tests.servers.service import KINDS, Service, eventually, servers
 
@@ -126,17 +127,45 @@ def latency(fresh, scenario, options):
 
 
 def scaling(fresh, scenario, _):
+    """The whole service, which gains only where cores are left for a second worker."""
     seconds = []
     for kinds in (KINDS, (*KINDS, "association")):
         with fresh() as service:
             seconds.append(backlog(service, scenario, kinds))
-    print(
-        f"SCALING: two association workers are {seconds[0] / seconds[1]:.2f} times as fast as one"
-    )
+    print(f"SCALING: a second association worker makes it {seconds[0] / seconds[1]:.2f}× as fast")
+
+
+def association(fresh, scenario, _):
+    """That stage alone, on candidates that are ready, and with no promotion to update orbits."""
+    total, rates = len(scenario.ids), []
+
+    def alone(service, kinds, next_step, count):
+        """Work with the back-pressure lifted. Returns the rate after the workers' warm-up."""
+
+        def reached(goal):
+            service.redis.client.delete(f"{service.namespace}:index:awaiting-{next_step}")
+            return (done := count(service)) >= goal and (done, time.monotonic())
+
+        workers = service.start(*kinds)
+        first, started = eventually(lambda: reached(0.2 * total), 3600, every_s=0.02)
+        last, ended = eventually(lambda: reached(total), 3600, every_s=0.02)
+        for worker in workers:
+            worker.terminate()
+            worker.wait()
+        return (last - first) / (ended - started)
+
+    for workers in (1, 2):
+        with fresh() as service:
+            service.init(scenario.folder)
+            service.command("send", scenario.tracklets)
+            alone(service, ["prefilter"], "association", lambda s: s.counters()["tracklets"])
+            rates.append(alone(service, ["association"] * workers, "promotion", decided))
+        print(f"association alone, {workers} at work: {rates[-1]:.0f} tracklets/s")
+    print(f"ASSOCIATION: two workers are {rates[1] / rates[0]:.2f}× as fast as one")
 
 
 def main():
-    parts = {part.__name__: part for part in (throughput, latency, scaling)}
+    parts = {part.__name__: part for part in (throughput, latency, scaling, association)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("scenario", type=Path, nargs="?", help="by default, a simulated survey")
     parser.add_argument("--first", type=int, help="take only this many tracklets")
