@@ -12,8 +12,9 @@ from skyledger.compiled import announce_compilation
 from skyledger.formats.catalogues import read_catalogue
 from skyledger.formats.items import Notice
 from skyledger.formats.observations import read_observations
+from skyledger.formats.output import make_folder
 from skyledger.formats.sensors import read_sensors
-from skyledger.model.errors import InputError, SkyledgerError
+from skyledger.model.errors import SkyledgerError
 from skyledger.model.settings import Settings
 from skyledger.store import tables
 from skyledger.store.embedded import embedded_store
@@ -42,10 +43,7 @@ def run_files(
     announce_compilation(console.print)
     sensors = read_sensors(sensors_file)
     observations = read_observations(files, sensors, settings)
-    try:
-        out.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot write to {out}: {error.strerror}") from error
+    make_folder(out)
 
     columns = SpinnerColumn(), TextColumn("{task.description}"), TimeElapsedColumn()
     display = Progress(*columns, console=console, transient=True, disable=not console.is_terminal)

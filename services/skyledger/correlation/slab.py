@@ -9,6 +9,7 @@ import numpy as np
 from skyledger.astro.constants import EARTH_RADIUS_KM, J2, MU_KM3_S2
 from skyledger.astro.elements import equinoctial_from_cartesian
 from skyledger.astro.frames import gcrf_from_teme
+from skyledger.compiled import in_parallel
 from skyledger.correlation import sieve
 from skyledger.model import attributable as at
 from skyledger.model.arrays import Floats, Ints
@@ -73,11 +74,20 @@ class Slab:
         for start in _SIGHTING_VECTORS:
             sightings[:, start : start + 3] = summaries[:, start : start + 3] @ self._of_date
         index = self._groups, self._first, self._members, self._bounds, self._tracks
-        found = np.empty(len(self._members), np.int64)
-        return [
-            found[: sieve.write_candidates(sighting, offset_s, with_burn, *index, found)].tolist()
-            for sighting, offset_s in zip(sightings, tt_s - self.middle_tt_s, strict=True)
-        ]
+        offsets_s = tt_s - self.middle_tt_s
+
+        def work(start: int, stop: int) -> list[list[int]]:
+            found = np.empty(len(self._members), np.int64)
+            return [
+                found[
+                    : sieve.write_candidates(sighting, offset_s, with_burn, *index, found)
+                ].tolist()
+                for sighting, offset_s in zip(
+                    sightings[start:stop], offsets_s[start:stop], strict=True
+                )
+            ]
+
+        return [slots for chunk in in_parallel(work, len(tt_s), 100) for slots in chunk]
 
     def _regroup(self) -> None:
         """Neighbours in node, within one band of inclination and one shell, make a group."""

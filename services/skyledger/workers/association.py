@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from skyledger.correlation.correlator import Correlator, Judgement
 from skyledger.correlation.published_rules import FrameTest
 from skyledger.model.attributable import Attributable
-from skyledger.model.catalogue import Update
+from skyledger.model.catalogue import Entry, Update
 from skyledger.model.decisions import Association
 from skyledger.model.messages import CANDIDATES, Candidates
 from skyledger.store import tables
@@ -23,6 +23,7 @@ _MOST_AWAITING = 1000
 _MOST_REOPENED = 400
 _OBJECTS_PER_REVIEW = 500
 _NOTABLE_CHANGE = 0.02  # of a probability; less is not worth a revision
+_YOUNG_TRACKLETS = 16
 _RESCREEN_WHOLE = 200  # with more changed objects than this the index is cheaper
 
 
@@ -75,10 +76,11 @@ class AssociationStage(Stage[Candidates]):
         catalogue = self._engine.catalogue
         catalogue.refresh()
         changed = catalogue.mirror.changed_since(min(m.catalogue_version for m in messages))
-        listed = list(tracklets.values())
-        if changed is None or len(changed) > _RESCREEN_WHOLE:
+        listed, entries = list(tracklets.values()), catalogue.entries
+        moved = [name for name in changed or () if name in entries and _has_moved(entries[name])]
+        if changed is None or len(moved) > _RESCREEN_WHOLE:
             return catalogue.candidates(listed)
-        more = catalogue.candidates_among(listed, changed)
+        more = catalogue.candidates_among(listed, moved)
         return [sorted({*m.object_ids, *extra}) for m, extra in zip(messages, more, strict=True)]
 
     def _review_leftovers(self, transaction: Transaction) -> bool:
@@ -167,6 +169,12 @@ class AssociationStage(Stage[Candidates]):
                     queue += _contenders(decision)
         current = transaction.get_many(tables.ASSOCIATION, keys)
         return {key: decision for key, decision in current.items() if decision.unsettled}
+
+
+def _has_moved(entry: Entry) -> bool:
+    """Whether it may be new, or outside its old reach. An ordinary update only narrows that."""
+    young = entry.founded and entry.tracklet_count <= _YOUNG_TRACKLETS
+    return young or not entry.looks or any(look.burn_probability > 0.1 for look in entry.looks)
 
 
 def _contenders(decision: Association) -> list[str]:

@@ -6,6 +6,7 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from skyledger.formats import records
+from skyledger.formats.output import make_folder
 from skyledger.model.decisions import Association
 from skyledger.model.orbit import Orbit
 from skyledger.store import tables
@@ -22,7 +23,7 @@ def write_outputs(engine: Engine, out: Path, orbits_at_tt_s: float | None = None
     Those keep their own epochs in ``orbits.jsonl``.
     """
     store = engine.store
-    out.mkdir(parents=True, exist_ok=True)
+    make_folder(out)
     associations = map(records.record_from_association, all_associations(store))
     records.write_jsonl(out / "associations.jsonl", associations)
     unpredicted = []

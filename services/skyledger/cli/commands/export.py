@@ -75,6 +75,7 @@ def export(
     from skyledger.compiled import announce_compilation
     from skyledger.formats.output import make_folder
     from skyledger.formats.values import parse_time
+    from skyledger.web.report import write_report
     from skyledger.workers import downstream
     from skyledger.workers.engine import Engine
     from skyledger.workers.export import write_outputs
@@ -96,6 +97,7 @@ def export(
             print(f"Wrote {count:,} orbits as {name.upper()} to {out}.", *_remarks(done), sep="\n")
         else:
             kept = write_outputs(engine, out, at_tt_s)
+            write_report(engine, out / "report.html")
             print(f"Results are in {out}.")
             if kept:
                 print(f"{len(kept):,} orbits end before --orbits-at, and keep their own epochs.")
