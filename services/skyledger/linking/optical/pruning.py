@@ -167,12 +167,15 @@ class Pruner:
             # The best correction, charged its own chi-squared, leaves the residuals so whitened.
             whitening = np.linalg.inv(np.linalg.cholesky(np.eye(len(residuals)) + blur.T @ blur))
             point, target, slopes = _least_in_square(coefficients @ whitening.T, point)
-        if single and not target <= limit:
-            return None
+        if not target <= limit:
+            # The search is local: believe it only if the domain bends too little to hide a root.
+            bend = np.linalg.norm(np.abs(coefficients @ whitening.T)[_TERMS.sum(axis=1) > 1].sum(0))
+            clear = math.sqrt(2.0 * target) - bend > math.sqrt(2.0 * limit)
+            return None if clear or domain.share <= _FINEST_SHARE else int(half_width.argmax())
         kept = _trimmed(domain, point, slopes, limit) if single else domain
         if kept is domain and domain.share > _FINEST_SHARE:
             return int((slopes**2).sum(axis=1).argmax()) if single else int(half_width.argmax())
-        return Survivor(kept, on_sheet) if target <= limit else None
+        return Survivor(kept, on_sheet)
 
 
 def _trimmed(domain: Domain, point: Floats, slopes: Floats, limit: float) -> Domain:
