@@ -43,7 +43,8 @@ def _compile(function: _Function, inline: str) -> _Function:
     )(function)
     if isinstance(dispatcher, Dispatcher):
         # numba checks only a kernel's own file, and would keep stale copies of what it calls.
-        dispatcher._cache._cache_file._source_stamp = _source_digest(function.__module__)
+        index = cast(Any, dispatcher)._cache._cache_file
+        index._source_stamp = _source_digest(function.__module__)
     return cast(_Function, dispatcher)
 
 

@@ -53,7 +53,7 @@ def track_probabilities(objects: Sequence[Tracks]) -> list[Floats]:
         source, track, target, before, weights, sources = layer
         after = weights + np.append(backward, -np.inf)[target]
         shares = np.bincount(track, np.exp(before + after - forward[0]), len(tracks) + 1)
-        probabilities.append(shares[1:])
+        probabilities.append(shares[1:].astype(np.float64))
         backward = _log_sums(source, after, sources)
     return probabilities[::-1]
 
@@ -62,7 +62,8 @@ def _log_sums(group: NDArray[Any], logs: Floats, count: int) -> Floats:
     greatest = np.full(count, -1e300)
     np.maximum.at(greatest, group, logs)
     with np.errstate(divide="ignore"):
-        return greatest + np.log(np.bincount(group, np.exp(logs - greatest[group]), count))
+        sums: Floats = np.log(np.bincount(group, np.exp(logs - greatest[group]), count))
+    return greatest + sums
 
 
 def _forgone(taken: NDArray[Any], bit: dict[int, int], later: Sequence[Tracks]) -> Floats:

@@ -76,7 +76,7 @@ def iterate(
         if not math.isfinite(chi2):
             break
         if _holds_at(tangent, elements) or abs(chi2 - before) < _CONVERGED_CHI2 + 1e-3 * chi2:
-            return chi2
+            return float(chi2)
     return math.inf
 
 
