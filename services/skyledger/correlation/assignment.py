@@ -62,8 +62,9 @@ def _log_sums(group: NDArray[Any], logs: Floats, count: int) -> Floats:
     greatest = np.full(count, -1e300)
     np.maximum.at(greatest, group, logs)
     with np.errstate(divide="ignore"):
-        sums: Floats = np.log(np.bincount(group, np.exp(logs - greatest[group]), count))
-    return greatest + sums
+        sums = np.log(np.bincount(group, np.exp(logs - greatest[group]), count))
+    total: Floats = greatest + sums
+    return total
 
 
 def _forgone(taken: NDArray[Any], bit: dict[int, int], later: Sequence[Tracks]) -> Floats:
