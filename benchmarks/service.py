@@ -135,32 +135,38 @@ def scaling(fresh, scenario, _):
     print(f"SCALING: a second association worker makes it {seconds[0] / seconds[1]:.2f}× as fast")
 
 
+def association_rate(service, scenario, workers):
+    """We lift and apply back-pressure by hand, through the indexes that it reads."""
+    total, client = len(scenario.ids), service.redis.client
+    candidates, promotions = (
+        f"{service.namespace}:index:awaiting-{step}" for step in ("association", "promotion")
+    )
+
+    def lift(indexes, until):
+        eventually(lambda: client.delete(*indexes) >= 0 and until(), 3600, every_s=0.02)
+
+    start(service, scenario, ["prefilter", *["association"] * workers])
+    service.command("send", scenario.tracklets)
+    lift([candidates, promotions], lambda: decided(service) > 5 * WARM_UP)
+    client.zadd(promotions, {"hold": float("-inf")})
+    lift([candidates], lambda: service.counters()["tracklets"] == total)
+    time.sleep(3)  # for the batches and the messages that are under way
+    cpu_before = np.array([cpu_s(worker) for worker in service.workers[1:]])
+    count, started = total - decided(service), time.monotonic()
+    lift([promotions], lambda: decided(service) == total)
+    elapsed_s = time.monotonic() - started
+    used_s = np.array([cpu_s(worker) for worker in service.workers[1:]]) - cpu_before
+    print(f"association alone: {count / elapsed_s:.0f} tracklets/s, for {elapsed_s:.1f} s")
+    print(f"  CPU seconds of each worker: {used_s.round(1).tolist()}")
+    return count / elapsed_s
+
+
 def association(fresh, scenario, _):
-    """That stage alone, on candidates that are ready, and with no promotion to update orbits."""
-    total, rates = len(scenario.ids), []
-
-    def alone(service, kinds, next_step, count):
-        """Work with the back-pressure lifted. Returns the rate after the workers' warm-up."""
-
-        def reached(goal):
-            service.redis.client.delete(f"{service.namespace}:index:awaiting-{next_step}")
-            return (done := count(service)) >= goal and (done, time.monotonic())
-
-        workers = service.start(*kinds)
-        first, started = eventually(lambda: reached(0.2 * total), 3600, every_s=0.02)
-        last, ended = eventually(lambda: reached(total), 3600, every_s=0.02)
-        for worker in workers:
-            worker.terminate()
-            worker.wait()
-        return (last - first) / (ended - started)
-
+    """That stage alone and warm, on candidates that are ready, and with no promotion."""
+    rates = []
     for workers in (1, 2):
         with fresh() as service:
-            service.init(scenario.folder)
-            service.command("send", scenario.tracklets)
-            alone(service, ["prefilter"], "association", lambda s: s.counters()["tracklets"])
-            rates.append(alone(service, ["association"] * workers, "promotion", decided))
-        print(f"association alone, {workers} at work: {rates[-1]:.0f} tracklets/s")
+            rates.append(association_rate(service, scenario, workers))
     print(f"ASSOCIATION: two workers are {rates[1] / rates[0]:.2f}× as fast as one")
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import wraps
-from typing import ParamSpec, TypeVar
+from typing import Concatenate, ParamSpec, TypeVar
 
 from confluent_kafka import ConsumerGroupTopicPartitions, KafkaError, KafkaException, TopicPartition
 from confluent_kafka import TopicCollection as Topics
@@ -66,17 +66,23 @@ def explained(error: KafkaException) -> str:
     return f"{error.args[0].str()} ({error.args[0].name()})"
 
 
-def _patiently(call: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+def _patiently(
+    call: Callable[Concatenate["Cluster", _Arguments], _Result],
+) -> Callable[Concatenate["Cluster", _Arguments], _Result]:
     """A broker that has just started, or just made a topic, needs a moment to answer for it."""
 
     @wraps(call)
-    def patient(*arguments: _Arguments.args, **named: _Arguments.kwargs) -> _Result:
+    def patient(
+        cluster: "Cluster", /, *arguments: _Arguments.args, **named: _Arguments.kwargs
+    ) -> _Result:
         deadline = time.monotonic() + _TIMEOUT_S
         while True:
             try:
-                return call(*arguments, **named)
+                return call(cluster, *arguments, **named)
             except KafkaException as error:
                 if error.args[0].code() not in _PASSING or time.monotonic() > deadline:
+                    # A client that has been through a broker's restart can time out for ever.
+                    cluster._admin = make_admin(cluster._settings)
                     raise
             time.sleep(0.1)
 
@@ -153,30 +159,29 @@ class Cluster:
     def backlogs(self, inputs: Mapping[str, str]) -> dict[str, Backlog]:
         """For each stage, given the topic that it reads."""
         counts = self.partitions()
-        groups = {stage: kafka_name(self._settings, stage) for stage in inputs}
-        described = self._admin.describe_consumer_groups(
-            list(groups.values()), request_timeout=_TIMEOUT_S
-        )
         found = {}
         for stage, topic in inputs.items():
-            name = kafka_name(self._settings, topic)
+            name, group = kafka_name(self._settings, topic), kafka_name(self._settings, stage)
             partitions = [TopicPartition(name, number) for number in range(counts[topic])]
             # In this order, so that messages which arrive meanwhile count as lag.
-            done = self._committed(groups[stage], partitions)
+            done = self._committed(group, partitions)
             starts = self._offsets(partitions, OffsetSpec.earliest())  # type: ignore[no-untyped-call]
             ends = self._offsets(partitions, OffsetSpec.latest())  # type: ignore[no-untyped-call]
             lags = (
                 end - (offset if start <= offset <= end else start)
                 for offset, start, end in zip(done, starts, ends, strict=True)
             )
-            try:
-                workers = len(described[groups[stage]].result().members)
-            except KafkaException as error:
-                if error.args[0].code() != KafkaError.GROUP_ID_NOT_FOUND:
-                    raise
-                workers = 0
-            found[stage] = Backlog(sum(lags), tuple(ends), workers)
+            found[stage] = Backlog(sum(lags), tuple(ends), self._members(group))
         return found
+
+    def _members(self, group: str) -> int:
+        answers = self._admin.describe_consumer_groups([group], request_timeout=_TIMEOUT_S)
+        try:
+            return len(answers[group].result().members)
+        except KafkaException as error:
+            if error.args[0].code() != KafkaError.GROUP_ID_NOT_FOUND:
+                raise
+            return 0
 
     def _committed(self, group: str, partitions: list[TopicPartition]) -> list[int]:
         asked = [ConsumerGroupTopicPartitions(group, partitions)]
