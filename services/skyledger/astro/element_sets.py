@@ -11,7 +11,7 @@ from sgp4.api import WGS72, Satrec, SatrecArray
 from skyledger.astro.almanac import as_times
 from skyledger.astro.constants import DAY_S, EARTH_RADIUS_KM, J2000_JD, MU_KM3_S2
 from skyledger.astro.frames import gcrf_from_teme
-from skyledger.astro.time import unix_us_from_tt
+from skyledger.astro.time import unix_us_of
 from skyledger.model.arrays import Floats
 from skyledger.model.orbit import ElementSet
 
@@ -33,7 +33,7 @@ def satrec(elements: ElementSet) -> Satrec:
         WGS72,
         "i",
         0,
-        int(unix_us_from_tt(elements.tt_s)) / (DAY_S * 1e6) + _UNIX_EPOCH_SGP4_DAYS,
+        unix_us_of(elements.tt_s) / (DAY_S * 1e6) + _UNIX_EPOCH_SGP4_DAYS,
         elements.bstar,
         elements.mean_motion_dot * _RAD_MIN_PER_REV_DAY / 1440.0,
         elements.mean_motion_ddot * _RAD_MIN_PER_REV_DAY / 1440.0**2,

@@ -104,9 +104,12 @@ def iso_from_tt(tt_s: float) -> str:
     tt_s = round(float(tt_s), 6)
     era = bisect_right(_LEAP_STARTS_TT_S, tt_s)
     text = (_NOON + timedelta(seconds=tt_s - _TT_LESS_UTC_S[era])).isoformat("T", "microseconds")
-    if era and tt_s < _LEAP_STARTS_TT_S[era - 1] + 1.0:
-        text = f"{text[:17]}60{text[19:]}"
-    return text + "Z"
+    return f"{text[:17]}60{text[19:]}Z" if in_leap_second(tt_s) else text + "Z"
+
+
+def in_leap_second(tt_s: float) -> bool:
+    era = bisect_right(_LEAP_STARTS_TT_S, tt_s)
+    return era > 0 and tt_s < _LEAP_STARTS_TT_S[era - 1] + 1.0
 
 
 def tt_from_unix_us(unix_us: ArrayLike) -> Floats:
@@ -122,6 +125,14 @@ def unix_us_from_tt(tt_s: ArrayLike) -> Ints:
     era = _LEAP_STARTS_TT_US.searchsorted(tt_us, "right")
     unix_us: Ints = np.maximum(tt_us - _TT_LESS_UTC_US[era], _ERA_STARTS_US[era]) + _NOON_UNIX_US
     return unix_us
+
+
+def unix_us_of(tt_s: float) -> int:
+    """`unix_us_from_tt` for one time, without the cost of arrays."""
+    if in_leap_second(tt_s):
+        return int(unix_us_from_tt(tt_s))
+    offset_s = _TT_LESS_UTC_S[bisect_right(_LEAP_STARTS_TT_S, tt_s)]
+    return round(tt_s * 1e6) - round(offset_s * 1e6) + _NOON_UNIX_US
 
 
 @cache

@@ -10,7 +10,8 @@ from skyledger.astro.constants import DAY_S, EARTH_RADIUS_KM, MU_KM3_S2, SOLAR_P
 from skyledger.astro.element_sets import satrec, states_gcrf
 from skyledger.astro.elements import cartesian_from_equinoctial
 from skyledger.astro.propagator import Propagator
-from skyledger.correlation.slab import SLAB_S, Slab
+from skyledger.correlation.sieve import SLAB_S
+from skyledger.correlation.slab import Slab
 from skyledger.estimation import priors
 from skyledger.estimation.gaussians import stack
 from skyledger.estimation.process_noise import axis_km, perigee_km

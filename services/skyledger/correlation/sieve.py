@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 from skyledger.astro.constants import MU_KM3_S2
-from skyledger.astro.vectors import Vector, dot, norm, plus, scaled, unit, vector_at
+from skyledger.astro.vectors import Vector, cross, dot, norm, plus, scaled, unit, vector_at
 from skyledger.compiled import inline_kernel, kernel
 from skyledger.model import attributable as at
 from skyledger.model.arrays import Floats, Ints
@@ -23,11 +23,14 @@ NORMAL, TILT = 0, 3  # a unit vector, and the greatest chord from it to the plan
 NEAREST_KM, FARTHEST_KM = 4, 5  # from the Earth's centre
 FASTEST, SLOWEST_LEVEL, FASTEST_CLIMB = 6, 7, 8  # km/s
 TOWARDS, SWEEP = 9, 12  # a unit vector, and the greatest chord from it to the object's direction
+STEADY_RAD_S = 13  # how fast that direction turns, if the orbit is round enough to say; else 0
+
+SLAB_S = 7200.0
+ROUND = 0.03  # an eccentricity below which the mean anomaly may stand for the true
 
 _VALUE_SIGMAS, _RATE_SIGMAS = 20.0, 15.0  # room for a bad pass
 _SEARCH_STEP_RAD = 0.4
 _TURN = 2 * math.pi
-_ROUND = 0.03  # an eccentricity below which the mean anomaly may stand for the true
 
 
 @kernel
@@ -50,11 +53,11 @@ def write_candidates(
     count = 0
     for group in range(len(groups) + 1):
         grouped = group < len(groups)
-        if grouped and not _within_bounds(groups, group, line):
+        if grouped and not _within_bounds(groups, group, line, 0.0):
             continue
         for member in range(first[group], first[group + 1] if grouped else len(members)):
             slot = members[member]
-            if _within_bounds(bounds, slot, line) and _on_track(
+            if _within_bounds(bounds, slot, line, offset_s) and _on_track(
                 tracks[slot], sighting, offset_s, with_burn
             ):
                 found[count] = slot
@@ -107,7 +110,7 @@ def _line_of_sight(sighting: Floats) -> _Line:
 
 
 @inline_kernel
-def _within_bounds(bounds: Floats, row: int, line: _Line) -> bool:
+def _within_bounds(bounds: Floats, row: int, line: _Line, offset_s: float) -> bool:
     """Whether the line of sight meets the shell, the plane and the arc, at a possible rate."""
     if math.isnan(line.upward_km):
         return math.isfinite(bounds[row, TILT])
@@ -137,8 +140,14 @@ def _within_bounds(bounds: Floats, row: int, line: _Line) -> bool:
     if abs(dot(normal, line.velocity)) > bounds[row, FASTEST] * tilt + line.slack_km_s:
         return False
     towards = bounds[row, TOWARDS], bounds[row, TOWARDS + 1], bounds[row, TOWARDS + 2]
-    apart = norm(plus(near, -1.0, towards)) - norm(plus(near, -1.0, far))
-    return bool(apart <= bounds[row, SWEEP] + line.slack_rad)
+    room = bounds[row, SWEEP] + line.slack_rad + norm(plus(near, -1.0, far))
+    if bounds[row, STEADY_RAD_S] > 0.0:
+        turn_rad = bounds[row, STEADY_RAD_S] * offset_s
+        towards = plus(
+            scaled(math.cos(turn_rad), towards), math.sin(turn_rad), cross(normal, towards)
+        )
+        room -= bounds[row, STEADY_RAD_S] * SLAB_S / 2
+    return bool(norm(plus(near, -1.0, towards)) <= room)
 
 
 @kernel
@@ -146,10 +155,12 @@ def _on_track(track: Floats, sighting: Floats, offset_s: float, with_burn: bool)
     """Whether any place on the object's stretch of its ellipse agrees with the sighting."""
     along_rad = track[ALONG_RAD] + with_burn * track[BURN_ALONG_RAD]
     across_km = track[ACROSS_KM] + with_burn * track[BURN_ACROSS_KM]
+    axes = _perifocal_axes(track, offset_s)
+    if _misses_ellipse(track, axes, across_km, sighting):
+        return False
     anomaly = track[ANOMALY] + track[ANOMALY_RATE] * offset_s
     first = _eccentric_anomaly(anomaly - min(along_rad, math.pi), track[ECCENTRICITY])
     last = _eccentric_anomaly(anomaly + min(along_rad, math.pi), track[ECCENTRICITY])
-    axes = _perifocal_axes(track, offset_s)
     stretches = 1 + int((last - first) / _SEARCH_STEP_RAD)
     width = (last - first) / stretches
     for stretch in range(stretches):
@@ -157,6 +168,24 @@ def _on_track(track: Floats, sighting: Floats, offset_s: float, with_burn: bool)
         if _on_stretch(track, axes, low, low + width, across_km, sighting):
             return True
     return False
+
+
+@kernel
+def _misses_ellipse(
+    track: Floats, axes: tuple[Vector, Vector], across_km: float, sighting: Floats
+) -> bool:
+    """Whether the line of sight goes through the orbit's plane well inside or outside the orbit."""
+    site, direction = vector_at(sighting[at.AT_SITE :]), vector_at(sighting[at.AT_DIRECTION :])
+    normal, eccentricity = cross(axes[0], axes[1]), track[ECCENTRICITY]
+    steepness = dot(normal, direction)
+    crossing = plus(site, -dot(normal, site) / steepness, direction)
+    farthest_km = 2.0 * track[AXIS] + norm(site)
+    room_km = across_km + _VALUE_SIGMAS * sighting[at.AT_SIGMA_ANGLE] * farthest_km
+    if math.isfinite(sighting[at.AT_RANGE_KM]):
+        room_km += _VALUE_SIGMAS * sighting[at.AT_SIGMA_RANGE]
+    miss_km = norm(crossing) + eccentricity * dot(crossing, axes[0])
+    miss_km -= track[AXIS] * (1.0 - eccentricity**2)
+    return bool(abs(miss_km * steepness) > (1.0 + eccentricity) * room_km)
 
 
 @kernel
@@ -225,7 +254,7 @@ def write_arcs(stretches: Floats, arcs: Floats) -> None:
         anomaly, reach, eccentricity = vector_at(stretches[row])
         middle, half_width = anomaly, reach + 3 * eccentricity
         lowest, highest = 1.0 - eccentricity, 1.0 + eccentricity
-        if eccentricity > _ROUND and reach < math.pi:
+        if eccentricity > ROUND and reach < math.pi:
             first = _eccentric_anomaly(anomaly - reach, eccentricity)
             last = _eccentric_anomaly(anomaly + reach, eccentricity)
             early, late = _true_anomaly(first, eccentricity), _true_anomaly(last, eccentricity)

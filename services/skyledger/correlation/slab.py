@@ -11,13 +11,13 @@ from skyledger.astro.elements import equinoctial_from_cartesian
 from skyledger.astro.frames import gcrf_from_teme
 from skyledger.compiled import in_parallel
 from skyledger.correlation import sieve
+from skyledger.correlation.sieve import SLAB_S
 from skyledger.model import attributable as at
 from skyledger.model.arrays import Floats, Ints
 
-SLAB_S = 7200.0
-
 _GROUP_SIZE = 32
 _INCLINATION_BAND_RAD = 0.06
+_SLOW_SWEEP, _LATITUDE_BAND = 1.0, 0.4
 _MOST_UNGROUPED = 500
 
 # What the secular model leaves out.
@@ -37,8 +37,8 @@ class Slab:
         self.middle_tt_s = middle_tt_s
         self._burn_km_s = burn_km_s
         self._of_date = gcrf_from_teme(middle_tt_s)[0]  # row vectors, from GCRF
-        self._tracks, self._bounds = np.empty((0, 13)), np.empty((0, 13))
-        self._groups = np.empty((0, 13))
+        self._tracks, self._bounds = np.empty((0, 13)), np.empty((0, 14))
+        self._groups = self._bounds
         self._first, self._members = np.zeros(1, np.int64), np.empty(0, np.int64)
         self._group_of = np.empty(0, np.int64)
 
@@ -51,9 +51,9 @@ class Slab:
         how far its own uncertainty could take it along and across its track, in rad.
         """
         if (more := slots.max() + 1 - len(self._tracks)) > 0:
-            blank = np.full((more, 13), np.nan)
             self._tracks, self._bounds = (
-                np.vstack([a, blank]) for a in (self._tracks, self._bounds)
+                np.pad(rows, ((0, more), (0, 0)), constant_values=np.nan)
+                for rows in (self._tracks, self._bounds)
             )
             self._group_of = np.append(self._group_of, np.full(more, -1))
         states = (states_gcrf.reshape(-1, 3) @ self._of_date).reshape(-1, 6)
@@ -90,28 +90,35 @@ class Slab:
         return [slots for chunk in in_parallel(work, len(tt_s), 100) for slots in chunk]
 
     def _regroup(self) -> None:
-        """Neighbours in node, within one band of inclination and one shell, make a group."""
+        """A group is of one shell, and of neighbours: in plane, or if they are slow, in place."""
         slots = np.flatnonzero(np.isfinite(self._bounds).all(axis=1))
-        tracks = self._tracks[slots]
-        radii = tracks[:, [sieve.AXIS]] * (1 + tracks[:, [sieve.ECCENTRICITY]] * [-1, 1])
-        shells = np.log2(np.maximum(radii - EARTH_RADIUS_KM, 1.0) / 400).astype(np.int64)
-        band = (tracks[:, sieve.INCLINATION] / _INCLINATION_BAND_RAD).astype(np.int64)
-        cell = (shells[:, 0] * 64 + shells[:, 1]) * 64 + band
-        order = np.argsort(cell * 8.0 + tracks[:, sieve.NODE] % (2 * np.pi))
+        tracks, bounds = self._tracks[slots], self._bounds[slots]
+        heights_km = bounds[:, [sieve.NEAREST_KM, sieve.FARTHEST_KM]] - EARTH_RADIUS_KM
+        shells = np.log2(np.maximum(heights_km, 1.0) / 400).astype(np.int64) + 16
+        slow = bounds[:, sieve.SWEEP] < _SLOW_SWEEP
+        x, y, z = bounds[:, sieve.TOWARDS : sieve.TOWARDS + 3].T
+        band = np.where(
+            slow, 60 + z // _LATITUDE_BAND, tracks[:, sieve.INCLINATION] // _INCLINATION_BAND_RAD
+        )
+        cell = (shells[:, 0] * 64 + shells[:, 1]) * 64 + band.astype(np.int64)
+        around = np.where(slow, np.arctan2(y, x), tracks[:, sieve.NODE]) % (2 * np.pi)
+        order = np.argsort(cell * 8.0 + around)
         self._members, cell = slots[order], cell[order]
         starts = (np.arange(len(cell)) - np.searchsorted(cell, cell)) % _GROUP_SIZE == 0
         self._first = np.append(np.flatnonzero(starts), len(cell))
         self._group_of[:] = -1
         self._group_of[self._members] = np.cumsum(starts) - 1
         self._groups = self._bounds[self._members[(self._first[:-1] + self._first[1:]) // 2]]
-        self._groups[:, sieve.SWEEP] = 2.0
+        self._groups[:, sieve.STEADY_RAD_S] = 0.0
         self._widen(self._members)
 
     def _widen(self, slots: Ints) -> None:
         """Make each object's group hold it."""
         bounds, group = self._bounds[slots], self._group_of[slots]
-        apart = np.linalg.norm(bounds[:, :3] - self._groups[group, :3], axis=1)
-        np.maximum.at(self._groups[:, sieve.TILT], group, apart + bounds[:, sieve.TILT])
+        for axis, chord in ((sieve.NORMAL, sieve.TILT), (sieve.TOWARDS, sieve.SWEEP)):
+            apart = bounds[:, axis : axis + 3] - self._groups[group, axis : axis + 3]
+            reach = np.linalg.norm(apart, axis=1) + bounds[:, chord]
+            np.maximum.at(self._groups[:, chord], group, reach)
         for columns, extreme in ((_LEAST, np.minimum), (_GREATEST, np.maximum)):
             for column in columns:
                 extreme.at(self._groups[:, column], group, bounds[:, column])
@@ -181,4 +188,6 @@ def _bounds(tracks: Floats) -> Floats:
         (1 - eccentricity**2) / highest - 2 * tilt,
         eccentricity + 2 * tilt,
     ]
-    return np.column_stack([normal, tilt, *radii, *(circular * s for s in speeds), towards, sweep])
+    steady = tracks[:, sieve.ANOMALY_RATE] * (eccentricity <= sieve.ROUND)
+    speeds_km_s = [circular * speed for speed in speeds]
+    return np.column_stack([normal, tilt, *radii, *speeds_km_s, towards, sweep, steady])

@@ -29,6 +29,7 @@ from skyledger.workers.service.wire import read_message
 
 _log = logging.getLogger(__name__)
 
+_UNIX_EPOCH_TT_S = float(tt_from_unix_us(0))
 _BATCH_SIZE = 500
 _BATCH_SPAN_S = 3600.0
 _FIELD_S = 30.0  # a full batch takes this much more, so as not to cut a field in two
@@ -133,7 +134,8 @@ def _time_of(message: Any, letter: Letter) -> float:
 
 
 def _now_tt_s() -> float:
-    return float(tt_from_unix_us(time.time_ns() // 1000))
+    """To a minute or so."""
+    return _UNIX_EPOCH_TT_S + time.time()
 
 
 def _check_not_future(message: Tracklet | Frame) -> None:

@@ -6,9 +6,8 @@ from datetime import datetime
 from typing import Any
 
 import msgspec
-import numpy as np
 
-from skyledger.astro.time import tt_from_unix_us, unix_us_from_tt
+from skyledger.astro.time import in_leap_second, unix_us_from_tt, unix_us_of
 from skyledger.formats import records
 from skyledger.formats.records import Record
 from skyledger.model import messages
@@ -22,7 +21,8 @@ from skyledger.transport.clients import MAX_MESSAGE_BYTES
 
 
 def write_message(codec: AvroCodec, topic: str, message: Any) -> bytes:
-    if isinstance(message, Tracklet) and _holds_leap_second(message):
+    # Avro's timestamps cannot name a leap second, whereas JSON can.
+    if isinstance(message, Tracklet) and any(map(in_leap_second, message.tt_s.tolist())):
         return msgspec.json.encode(records.record_from_tracklet(message))
     record = _WRITERS[topic](message) if topic in _WRITERS else msgspec.structs.asdict(message)
     return codec.encode(topic, record)
@@ -37,12 +37,24 @@ def read_message(codec: AvroCodec, topic: Topic[Any], content: bytes) -> Any:
     if topic.name not in _FROM_SENSORS:
         return msgspec.convert(codec.decode(topic.name, content), topic.message)
     if is_framed(content):
-        return _FROM_SENSORS[topic.name](as_json(codec.decode(topic.name, content)))
+        record = codec.decode(topic.name, content)
+        plain = _plain_tracklet(record) if topic is messages.TRACKLETS else None
+        return plain or _FROM_SENSORS[topic.name](as_json(record))
     try:
         record = json.loads(content)
     except (ValueError, RecursionError) as error:
         raise InputError(f"it is neither framed Avro nor JSON ({error})") from None
     return _FROM_SENSORS[topic.name](record)
+
+
+def _plain_tracklet(record: Record) -> Tracklet | None:
+    """The short way to the commonest record, as for a line of a file."""
+
+    def given(fields: Record) -> Record:
+        return {key: value for key, value in fields.items() if value is not None}
+
+    fields = given(record) | {"observations": [given(point) for point in record["observations"]]}
+    return records.plain_tracklet(msgspec.json.encode(fields).decode())
 
 
 def as_json(record: Record) -> Record:
@@ -60,13 +72,6 @@ def _plain(value: Any) -> Any:
     return value
 
 
-def _holds_leap_second(tracklet: Tracklet) -> bool:
-    """Avro's timestamps cannot name one, whereas JSON can."""
-    return bool(
-        np.abs(tt_from_unix_us(unix_us_from_tt(tracklet.tt_s)) - tracklet.tt_s).max() > 1e-5
-    )
-
-
 def _tracklet(tracklet: Tracklet) -> Record:
     record = records.record_from_tracklet(tracklet)
     times_us = unix_us_from_tt(tracklet.tt_s).tolist()
@@ -76,23 +81,23 @@ def _tracklet(tracklet: Tracklet) -> Record:
 
 
 def _frame(frame: Frame) -> Record:
-    return records.record_from_frame(frame) | {"time": int(unix_us_from_tt(frame.tt_s))}
+    return records.record_from_frame(frame) | {"time": unix_us_of(frame.tt_s)}
 
 
 def _association(decision: Association) -> Record:
     return msgspec.structs.asdict(decision) | {
-        "time": int(unix_us_from_tt(decision.tt_s)),
+        "time": unix_us_of(decision.tt_s),
         "candidates": [msgspec.structs.asdict(candidate) for candidate in decision.candidates],
     }
 
 
 def _orbit(orbit: Orbit) -> Record:
-    epoch = {"epoch": int(unix_us_from_tt(orbit.tt_s)), "epoch_tt_s": orbit.tt_s}
+    epoch = {"epoch": unix_us_of(orbit.tt_s), "epoch_tt_s": orbit.tt_s}
     return records.record_from_orbit(orbit) | epoch
 
 
 def _event(event: Event) -> Record:
-    return msgspec.structs.asdict(event) | {"time": int(unix_us_from_tt(event.tt_s))}
+    return msgspec.structs.asdict(event) | {"time": unix_us_of(event.tt_s)}
 
 
 _WRITERS: dict[str, Callable[[Any], Record]] = {
