@@ -26,6 +26,7 @@ from skyledger.astro.constants import DAY_S, J2000_JD
 from skyledger.astro.element_sets import satrec
 from skyledger.astro.elements import equinoctial_from_cartesian
 from skyledger.cli.commands.simulate import write_survey
+from skyledger.correlation.screening import Screen
 from skyledger.formats.catalogues import read_catalogue
 from skyledger.formats.items import Sourced
 from skyledger.formats.observations import read_observations
@@ -70,21 +71,23 @@ def sweep_ms(catalogue, tracklets):
 
 
 class Screenings:
-    """Times every screening of the whole catalogue, and keeps what the pre-filter passed."""
+    """Times the pre-filter's upkeep of its index and its screening, and keeps what passed."""
 
     def __init__(self):
         self.spent_s, self.passed = 0.0, {}
-        screen = Catalogue.candidates
+        Catalogue.index, Screen.screen = self.timed(Catalogue.index), self.timed(Screen.screen)
 
-        def timed(catalogue, attributables, *, with_burn=False):
+    def timed(self, method):
+        def call(owner, *arguments, **options):
             start_s = time.process_time()
-            found = screen(catalogue, attributables, with_burn=with_burn)
+            result = method(owner, *arguments, **options)
             if sys._getframe(1).f_globals is vars(prefilter):
                 self.spent_s += time.process_time() - start_s
-                self.passed.update(zip((a.tracklet_id for a in attributables), found, strict=True))
-            return found
+                for tracklet, passed in zip(*arguments, result, strict=True) if arguments else ():
+                    self.passed[tracklet.tracklet_id] = passed.coasting
+            return result
 
-        Catalogue.candidates = timed
+        return call
 
 
 def report_losses(folder, passed):

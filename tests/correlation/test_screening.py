@@ -60,7 +60,7 @@ def test_the_true_object_always_passes_and_few_others_do(survey, entries, rows, 
     origins = [survey.truth.origins[tracklet.tracklet_id] for tracklet in tracklets]
     passed, wide = (
         screen.candidates(attributables),
-        screen.candidates(attributables, with_burn=True),
+        [coasting + after_burn for coasting, after_burn in screen.screen(attributables)],
     )
     assert len(tracklets) > 1000
     assert all(o in p or o in survey.truth.burns for o, p in zip(origins, passed, strict=True))

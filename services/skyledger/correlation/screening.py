@@ -2,7 +2,7 @@
 
 from collections import OrderedDict
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,6 +33,13 @@ _ESTIMATE_SIGMAS = 10.0
 _ELEMENT_SET_SIGMAS = 35.0
 _DENSITY_FACTOR = 4.0
 _SCALE_HEIGHT_KM = 60.0
+
+
+class Passed(NamedTuple):
+    """The objects that could have made a tracklet, each list in order of name."""
+
+    coasting: list[str]
+    after_burn: list[str]
 
 
 class Screen:
@@ -78,11 +85,12 @@ class Screen:
         self._free += slots
         self._mark(slots)
 
-    def candidates(
-        self, attributables: Sequence[Attributable], *, with_burn: bool = False
-    ) -> list[list[str]]:
-        """For each attributable, in order of name. `with_burn` allows for a manoeuvre too."""
-        found: list[list[str]] = [[] for _ in attributables]
+    def candidates(self, attributables: Sequence[Attributable]) -> list[list[str]]:
+        """For each attributable, the objects that could have made it while coasting."""
+        return [passed.coasting for passed in self.screen(attributables, with_burn=False)]
+
+    def screen(self, attributables: Sequence[Attributable], with_burn: bool = True) -> list[Passed]:
+        found = [Passed([], []) for _ in attributables]
         if not self._slot_of:
             return found
         tt_s = np.array([attributable.tt_s for attributable in attributables])
@@ -92,7 +100,10 @@ class Screen:
             rows = np.flatnonzero(numbers == number)
             passed = self._slab(number).candidates(summaries[rows], tt_s[rows], with_burn)
             for row, slots in zip(rows.tolist(), passed, strict=True):
-                found[row] = sorted(self._ids[slot] for slot in slots)
+                found[row] = Passed(
+                    sorted(self._ids[slot] for slot in slots if slot >= 0),
+                    sorted(self._ids[~slot] for slot in slots if slot < 0),
+                )
         return found
 
     def _slot(self, object_id: str) -> int:

@@ -47,6 +47,7 @@ def write_candidates(
 ) -> int:
     """Write the objects that could have made a sighting, and return their number.
 
+    With `with_burn`, one that needs a burn is written too, as the complement of its slot.
     Group g holds ``members[first[g]:first[g + 1]]``. Members after the last group have none.
     """
     line = _line_of_sight(sighting)
@@ -60,7 +61,10 @@ def write_candidates(
             if _within_bounds(bounds, slot, line, offset_s) and _on_track(
                 tracks[slot], sighting, offset_s, with_burn
             ):
-                found[count] = slot
+                coasting = not with_burn or _on_track(
+                    tracks[slot], sighting, offset_s, not with_burn
+                )
+                found[count] = slot if coasting else ~slot
                 count += 1
     return count
 

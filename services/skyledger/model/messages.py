@@ -19,6 +19,8 @@ class Candidates(Struct, frozen=True, kw_only=True):
     sensor_id: str
     tt_s: float
     object_ids: tuple[str, ...]
+    after_burn_ids: tuple[str, ...] = ()
+    """Further objects, which could have made it only after a manoeuvre."""
     catalogue_version: int
     """What it was screened against; association screens whatever changed since."""
 

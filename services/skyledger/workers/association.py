@@ -8,6 +8,7 @@ from msgspec.structs import replace
 
 from skyledger.correlation.correlator import Correlator, Judgement
 from skyledger.correlation.published_rules import FrameTest
+from skyledger.correlation.screening import Passed
 from skyledger.model.attributable import Attributable
 from skyledger.model.catalogue import Entry, Update
 from skyledger.model.decisions import Association
@@ -49,7 +50,7 @@ class AssociationStage(Stage[Candidates]):
             transaction.unindex(tables.AWAITING_ASSOCIATION, key)
         if fresh:
             candidates = self._screened_afresh([messages[key] for key in fresh], fresh)
-            self._correlate(list(fresh.values()), candidates, transaction, seek_burns=True)
+            self._correlate(list(fresh.values()), candidates, transaction)
         return {}
 
     def abandon(self, message: Candidates, transaction: Transaction) -> None:
@@ -71,7 +72,7 @@ class AssociationStage(Stage[Candidates]):
 
     def _screened_afresh(
         self, messages: Sequence[Candidates], tracklets: dict[str, Attributable]
-    ) -> list[list[str]]:
+    ) -> list[Passed]:
         """Each message's candidates, and those among the objects that changed since."""
         catalogue = self._engine.catalogue
         catalogue.refresh()
@@ -79,9 +80,12 @@ class AssociationStage(Stage[Candidates]):
         listed, entries = list(tracklets.values()), catalogue.entries
         moved = [name for name in changed or () if name in entries and _has_moved(entries[name])]
         if changed is None or len(moved) > _RESCREEN_WHOLE:
-            return catalogue.candidates(listed)
-        more = catalogue.candidates_among(listed, moved)
-        return [sorted({*m.object_ids, *extra}) for m, extra in zip(messages, more, strict=True)]
+            return catalogue.index().screen(listed)
+        more = catalogue.index_of(moved).screen(listed)
+        return [
+            Passed(sorted({*m.object_ids, *coasting}), sorted({*m.after_burn_ids, *after_burn}))
+            for m, (coasting, after_burn) in zip(messages, more, strict=True)
+        ]
 
     def _review_leftovers(self, transaction: Transaction) -> bool:
         """Let objects that are new, or much changed, collect their earlier tracklets."""
@@ -95,24 +99,22 @@ class AssociationStage(Stage[Candidates]):
         engine.catalogue.refresh()
         engine.leftovers.refresh()
         leftovers = list(engine.leftovers.rows.values())
-        passed = engine.catalogue.candidates_among(leftovers, (name for name, _ in waiting))
+        passed = engine.catalogue.index_of(name for name, _ in waiting).candidates(leftovers)
         found = {
             t.tracklet_id: (t, names) for t, names in zip(leftovers, passed, strict=True) if names
         }
         decisions = transaction.get_many(tables.ASSOCIATION, sorted(found)).values()
         if still := [d for d in decisions if d.outcome == "uncorrelated"]:
             tracklets = [found[d.tracklet_id][0] for d in still]
-            candidates = [[*_contenders(d), *found[d.tracklet_id][1]] for d in still]
-            self._correlate(tracklets, candidates, transaction, seek_burns=False)
+            candidates = [Passed([*_contenders(d), *found[d.tracklet_id][1]], []) for d in still]
+            self._correlate(tracklets, candidates, transaction)
         return True
 
     def _correlate(
         self,
         tracklets: list[Attributable],
-        candidates: list[list[str]],
+        candidates: list[Passed],
         transaction: Transaction,
-        *,
-        seek_burns: bool,
     ) -> None:
         engine, catalogue = self._engine, self._engine.catalogue
         sensors, settings = engine.sensors(), engine.settings.correlation
@@ -120,9 +122,10 @@ class AssociationStage(Stage[Candidates]):
         correlator = Correlator(
             engine.filter, settings, catalogue.entries, sensors, self._unknown_share()
         )
-        correlator.weigh(tracklets, candidates, claims)
-        if seek_burns and (doubtful := correlator.unconvinced()):
-            correlator.weigh(doubtful, catalogue.candidates(doubtful, with_burn=True), claims)
+        correlator.weigh(tracklets, [passed.coasting for passed in candidates], claims)
+        after_burn = {t: passed.after_burn for t, passed in zip(tracklets, candidates, strict=True)}
+        doubtful = [tracklet for tracklet in correlator.unconvinced() if after_burn[tracklet]]
+        correlator.weigh(doubtful, [after_burn[tracklet] for tracklet in doubtful], claims)
         rivals = self._unsettled_rivals(correlator.contenders(), tracklets, transaction)
         reopened = list(transaction.get_many(tables.ATTRIBUTABLE, rivals).values())
         claims |= self._claims(reopened)

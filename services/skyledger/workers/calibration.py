@@ -148,7 +148,7 @@ class Calibrator:
             transaction.put(tables.LEFTOVER, leftover.tracklet_id, leftover)
             transaction.index(tables.AWAITING_LINKING, leftover.tracklet_id, leftover.tt_s)
         moved = [new for new in leftovers if _much_moved(old[new.tracklet_id], new)]
-        passed = self._engine.catalogue.candidates(moved) if moved else []
+        passed = self._engine.catalogue.index().candidates(moved) if moved else []
         for leftover, names in zip(moved, passed, strict=True):
             for object_id in names:
                 transaction.index(tables.AWAITING_LEFTOVERS, object_id, leftover.tt_s)

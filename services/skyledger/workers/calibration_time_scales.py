@@ -43,7 +43,7 @@ def wrong_time_scale(engine: Engine, leftovers: Sequence[Attributable]) -> TimeS
 def _matches(engine: Engine, tracklets: Sequence[Tracklet], ahead_s: float) -> int:
     shifted = [replace(tracklet, tt_s=tracklet.tt_s - ahead_s) for tracklet in tracklets]
     attributables = compress(shifted, engine.sensors())
-    passed = engine.catalogue.candidates(attributables)
+    passed = engine.catalogue.index().candidates(attributables)
     tried = [a for a, names in zip(attributables, passed, strict=True) for _ in names]
     entries = [engine.catalogue.entries[name] for names in passed for name in names]
     if not tried:

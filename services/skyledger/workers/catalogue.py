@@ -1,10 +1,9 @@
 """A worker's view of the catalogue: every entry in memory, with the pre-filter's index on top."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 from skyledger.astro.propagator import Propagator
 from skyledger.correlation.screening import Screen
-from skyledger.model.attributable import Attributable
 from skyledger.model.catalogue import Entry
 from skyledger.model.settings.correlation import CorrelationSettings
 from skyledger.store import tables
@@ -31,23 +30,19 @@ class Catalogue:
         self.mirror.refresh()
         return self.entries
 
-    def candidates(
-        self, attributables: Sequence[Attributable], *, with_burn: bool = False
-    ) -> list[list[str]]:
-        """Screen against the whole catalogue as it stands now."""
+    def index(self) -> Screen:
+        """Of the whole catalogue as it stands now."""
         changed = self._screened.advance()
         if changed is None:
             self._screen, changed = Screen(self._propagator, self._settings), list(self.entries)
         self._screen.remove(name for name in changed if name not in self.entries)
         self._screen.put([self.entries[name] for name in changed if name in self.entries])
-        return self._screen.candidates(attributables, with_burn=with_burn)
+        return self._screen
 
-    def candidates_among(
-        self, attributables: Sequence[Attributable], object_ids: Iterable[str]
-    ) -> list[list[str]]:
+    def index_of(self, object_ids: Iterable[str]) -> Screen:
         screen = Screen(self._propagator, self._settings)
         screen.put([self.entries[name] for name in object_ids if name in self.entries])
-        return screen.candidates(attributables)
+        return screen
 
     def resolve(self, label: str) -> str | None:
         """The one object that has this identifier, or else this designator or name."""

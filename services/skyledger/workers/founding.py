@@ -108,7 +108,8 @@ class Founder:
     ) -> list[Recognition | None]:
         """The known object that each fit is, among those that could have made its last tracklet."""
         catalogue = self._engine.catalogue
-        near = catalogue.candidates([fit.attributables[-1] for fit in fits], with_burn=True)
+        passed = catalogue.index().screen([fit.attributables[-1] for fit in fits])
+        near = [sorted(coasting + after_burn) for coasting, after_burn in passed]
         arcs = [Arc(fit.estimate, fit.attributables) for fit in fits]
         return recognise(self._engine, transaction, arcs, near)
 

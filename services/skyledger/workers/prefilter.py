@@ -39,8 +39,8 @@ class Prefilter(Stage[Tracklet]):
             return refusals
         engine = self._engine
         attributables = compress(fresh, engine.sensors(), engine.calibrations())
-        passed = engine.catalogue.candidates(attributables)
-        for attributable, object_ids in zip(attributables, passed, strict=True):
+        passed = engine.catalogue.index().screen(attributables)
+        for attributable, (coasting, after_burn) in zip(attributables, passed, strict=True):
             key, tt_s = attributable.tracklet_id, attributable.tt_s
             transaction.put(tables.ATTRIBUTABLE, key, attributable)
             transaction.index(tables.TRACKLETS_BY_TIME, key, tt_s)
@@ -49,14 +49,15 @@ class Prefilter(Stage[Tracklet]):
                 tracklet_id=key,
                 sensor_id=attributable.sensor_id,
                 tt_s=tt_s,
-                object_ids=tuple(object_ids),
+                object_ids=tuple(coasting),
+                after_burn_ids=tuple(after_burn),
                 catalogue_version=engine.catalogue.mirror.version,
             )
             transaction.emit(
                 CANDIDATES, f"{attributable.sensor_id}/{tt_s // _WINDOW_S:.0f}", message
             )
         transaction.count("tracklets", len(fresh))
-        transaction.count("candidates", sum(map(len, passed)))
+        transaction.count("candidates", sum(len(own.coasting) for own in passed))
         _advance_clock(transaction, [attributable.tt_s for attributable in attributables])
         return refusals
 
