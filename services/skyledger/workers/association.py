@@ -126,14 +126,14 @@ class AssociationStage(Stage[Candidates]):
         after_burn = {t: passed.after_burn for t, passed in zip(tracklets, candidates, strict=True)}
         doubtful = [tracklet for tracklet in correlator.unconvinced() if after_burn[tracklet]]
         correlator.weigh(doubtful, [after_burn[tracklet] for tracklet in doubtful], claims)
-        rivals = self._unsettled_rivals(correlator.contenders(), tracklets, transaction)
-        reopened = list(transaction.get_many(tables.ATTRIBUTABLE, rivals).values())
+        rivals = self._unsettled_rivals(correlator.contenders(), tracklets)
+        reopened = list(engine.store.get_many(tables.ATTRIBUTABLE, list(rivals)).values())
         claims |= self._claims(reopened)
         correlator.weigh(reopened, [_contenders(rivals[t.tracklet_id]) for t in reopened], claims)
         fetch = partial(engine.store.get_many, tables.TRACKLET)
         judgement = correlator.judge(FrameTest(fetch, sensors, engine.calibrations(), settings))
         transaction.count("covariance_repairs", judgement.repairs)
-        _record(judgement, claims, transaction)
+        _record(judgement, rivals, claims, transaction)
 
     def _claims(self, tracklets: Sequence[Attributable]) -> dict[str, str]:
         resolve = self._engine.catalogue.resolve
@@ -151,7 +151,7 @@ class AssociationStage(Stage[Candidates]):
         return max((unknown + 1) / (unknown + known + 30), 0.002)
 
     def _unsettled_rivals(
-        self, object_ids: set[str], tracklets: Sequence[Attributable], transaction: Transaction
+        self, object_ids: set[str], tracklets: Sequence[Attributable]
     ) -> dict[str, Association]:
         """The open decisions that compete for these objects, or with one another in turn."""
         self._engine.unsettled.refresh()
@@ -160,18 +160,17 @@ class AssociationStage(Stage[Candidates]):
             for object_id in _contenders(decision):
                 by_object[object_id].append(decision)
         seen = {tracklet.tracklet_id for tracklet in tracklets}
-        keys: list[str] = []
+        rivals: dict[str, Association] = {}
         queue = sorted(object_ids & by_object.keys())
         for object_id in queue:
             for decision in sorted(
                 by_object.pop(object_id, ()), key=lambda d: (-d.tt_s, d.tracklet_id)
             ):
-                if decision.tracklet_id not in seen and len(keys) < _MOST_REOPENED:
+                if decision.tracklet_id not in seen and len(rivals) < _MOST_REOPENED:
                     seen.add(decision.tracklet_id)
-                    keys.append(decision.tracklet_id)
+                    rivals[decision.tracklet_id] = decision
                     queue += _contenders(decision)
-        current = transaction.get_many(tables.ASSOCIATION, keys)
-        return {key: decision for key, decision in current.items() if decision.unsettled}
+        return rivals
 
 
 def _has_moved(entry: Entry) -> bool:
@@ -184,11 +183,29 @@ def _contenders(decision: Association) -> list[str]:
     return [c.object_id for c in decision.candidates if c.rejected_at is None]
 
 
-def _record(judgement: Judgement, claims: dict[str, str], transaction: Transaction) -> None:
-    """Publish the decisions that are news, and call for the updates that they imply."""
+def _record(
+    judgement: Judgement,
+    reopened: dict[str, Association],
+    claims: dict[str, str],
+    transaction: Transaction,
+) -> None:
+    """Publish the decisions that are news, and call for the updates that they imply.
+
+    Only those are guarded, or workers would conflict over every open decision that both had read.
+    """
+    news = [
+        decision
+        for decision in judgement.decisions
+        if (old := reopened.get(decision.tracklet_id)) is None or _is_news(decision, old)
+    ]
+    current = transaction.get_many(tables.ASSOCIATION, (d.tracklet_id for d in news))
     touched: defaultdict[str, list[Association]] = defaultdict(list)
-    for decision in judgement.decisions:
-        old = transaction.get(tables.ASSOCIATION, decision.tracklet_id)
+    for decision in news:
+        old = current.get(decision.tracklet_id)
+        if (seen := reopened.get(decision.tracklet_id)) and (
+            not old or old.revision != seen.revision
+        ):
+            continue  # someone has decided it since
         if old is not None:
             if not _is_news(decision, old):
                 continue
