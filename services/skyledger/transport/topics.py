@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import wraps
 from typing import Concatenate, ParamSpec, TypeVar
 
-from confluent_kafka import ConsumerGroupTopicPartitions, KafkaError, KafkaException, TopicPartition
+from confluent_kafka import Consumer, KafkaError, KafkaException, TopicPartition
 from confluent_kafka import TopicCollection as Topics
 from confluent_kafka.admin import (  # type: ignore[attr-defined]
     AdminClient,
@@ -19,7 +19,7 @@ from confluent_kafka.admin import (  # type: ignore[attr-defined]
 from skyledger.model.errors import InputError, SkyledgerError
 from skyledger.model.messages import DEAD_LETTERS, ORBITS, TOPICS
 from skyledger.model.settings.service import ServiceSettings
-from skyledger.transport.clients import MAX_DEAD_LETTER_BYTES, make_admin
+from skyledger.transport.clients import MAX_DEAD_LETTER_BYTES, make_admin, make_consumer
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -82,7 +82,7 @@ def _patiently(
             except KafkaException as error:
                 if error.args[0].code() not in _PASSING or time.monotonic() > deadline:
                     # A client that has been through a broker's restart can time out for ever.
-                    cluster._admin = make_admin(cluster._settings)
+                    cluster._admin, cluster._onlookers = make_admin(cluster._settings), {}
                     raise
             time.sleep(0.1)
 
@@ -95,6 +95,7 @@ class Cluster:
     def __init__(self, settings: ServiceSettings) -> None:
         self._settings = settings
         self._admin: AdminClient = make_admin(settings)
+        self._onlookers: dict[str, Consumer] = {}
 
     def partitions(self) -> dict[str, int]:
         """How many each of our topics has. Raises `InputError` if one is missing."""
@@ -184,9 +185,19 @@ class Cluster:
             return 0
 
     def _committed(self, group: str, partitions: list[TopicPartition]) -> list[int]:
-        asked = [ConsumerGroupTopicPartitions(group, partitions)]
-        answers = self._admin.list_consumer_group_offsets(asked, request_timeout=_TIMEOUT_S)
-        offsets = {p.partition: p.offset for p in answers[group].result().topic_partitions}
+        """Through a consumer that never joins the group.
+
+        librdkafka's admin client dies of a segmentation fault if the coordinator has just moved.
+        """
+        if group not in self._onlookers:
+            self._onlookers[group] = make_consumer(self._settings, group, commit=False)
+        try:
+            answers = self._onlookers[group].committed(partitions, _TIMEOUT_S)
+        finally:
+            self._onlookers[group].poll(0)  # takes its log
+        if errors := [answer.error for answer in answers if answer.error]:
+            raise KafkaException(errors[0])
+        offsets = {answer.partition: answer.offset for answer in answers}
         return [offsets[p.partition] for p in partitions]
 
     def _offsets(self, partitions: list[TopicPartition], spec: OffsetSpec) -> list[int]:
