@@ -107,6 +107,14 @@ def test_a_message_that_makes_a_stage_raise_costs_no_other(store, survey, monkey
     assert causes(store) == ["the association stage failed: ZeroDivisionError: no"]
 
 
+def test_a_fault_between_batches_is_counted_and_the_run_goes_on(store, survey, monkeypatch):
+    monkeypatch.setattr(Calibrator, "follow_up", lambda *_: 1 / 0)
+    engine = engine_for(store, survey)
+    feed(engine, survey.tracklets())
+    assert store.counters()["failures"] == 1
+    assert figures(engine, survey).missed == 0
+
+
 def test_expiry_bounds_the_store_and_leaves_the_orbits(store, survey, orderly):
     engine = engine_for(store, survey, Settings(correlation={"retention_days": 0.5}))
     tracklets = survey.tracklets()

@@ -76,7 +76,9 @@ def run_files(
     print(*lines, sep="\n")
     print(f"Results are in {out} ({time.monotonic() - started:.1f} s): open {report}")
     if failures:
-        raise SkyledgerError(f"a stage failed on {failures:,} messages, by a fault of ours")
+        raise SkyledgerError(
+            f"the results are incomplete: {failures:,} faults of ours are logged above"
+        )
 
 
 def _summary(store: Store, before: Counter[str], loaded: Counter[str], out: Path) -> Iterator[str]:

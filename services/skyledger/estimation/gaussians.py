@@ -1,4 +1,4 @@
-"""Many estimates at once: to and from Cartesian states, and mixtures of them."""
+"""Many estimates at once: as Cartesian states, and mixtures of them."""
 
 from collections.abc import Sequence
 
@@ -7,8 +7,6 @@ import numpy as np
 from skyledger.astro.elements import (
     cartesian_from_equinoctial,
     cartesian_jacobian,
-    equinoctial_from_cartesian,
-    equinoctial_jacobian,
 )
 from skyledger.model.arrays import Floats
 from skyledger.model.orbit import LONGITUDE, Estimate
@@ -32,11 +30,6 @@ def mapped(jacobian: Floats, covariance: Floats) -> Floats:
 
 def to_cartesian(elements: Floats, covariance: Floats) -> tuple[Floats, Floats]:
     return cartesian_from_equinoctial(elements), mapped(cartesian_jacobian(elements), covariance)
-
-
-def from_cartesian(states: Floats, covariance: Floats) -> tuple[Floats, Floats]:
-    elements = equinoctial_from_cartesian(states)
-    return elements, mapped(equinoctial_jacobian(elements), covariance)
 
 
 def difference(elements: Floats, reference: Floats) -> Floats:

@@ -1,9 +1,12 @@
 """Driving the stages in one process, with the outbox for a transport."""
 
+import logging
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any
+
+import redis
 
 from skyledger.formats.items import Notice, Sourced
 from skyledger.model.tracklet import Frame, Rejection
@@ -17,6 +20,8 @@ from skyledger.workers.records import reject
 from skyledger.workers.stage import Stage, take_through
 from skyledger.workers.tracklets import TrackletStage
 
+_log = logging.getLogger(__name__)
+
 _BATCH_SIZE = 500
 _BATCH_SPAN_S = 3600.0
 _FRAMES_PER_BATCH = 50
@@ -27,6 +32,7 @@ class LocalRun:
 
     def __init__(self, engine: Engine) -> None:
         self._store = engine.store
+        self._faulty: set[str] = set()
         self._builder = TrackletStage(engine.store, engine.settings)
         self._prefilter = Prefilter(engine)
         self._stages: list[Stage[Any]] = [
@@ -58,8 +64,21 @@ class LocalRun:
 
     def settle(self) -> None:
         """Deliver messages and do follow-up work until there is none."""
-        while self._deliver() or any(transact(self._store, s.follow_up) for s in self._stages):
+        while self._deliver() or any(map(self._follow_up, self._stages)):
             pass
+
+    def _follow_up(self, stage: Stage[Any]) -> bool:
+        """A fault here is no message's, and must not cost the run its results."""
+        try:
+            return transact(self._store, stage.follow_up)
+        except redis.RedisError:
+            raise
+        except Exception:
+            if stage.name not in self._faulty:
+                self._faulty.add(stage.name)
+                _log.exception("the %s stage failed between batches", stage.name)
+                transact(self._store, lambda transaction: transaction.count("failures"))
+            return False
 
     def _usable(
         self, items: Iterable[Sourced | Frame | Rejection | Notice], notices: list[Notice]
