@@ -47,8 +47,11 @@ def redis_use(service):
 
 
 def backlog(service, scenario, kinds):
-    """Seconds from `send` to the end of `status --wait`."""
+    """Seconds from `send` to the end of `status --wait`, once the first tracklet is through."""
     start(service, scenario, kinds)
+    (scenario.folder / "one.jsonl").write_bytes(scenario.lines[0])
+    service.command("send", scenario.folder / "one.jsonl")
+    service.wait(3600)
     count = len(scenario.lines)
     redis_before, cpu_before = redis_use(service), [cpu_s(w) for w in service.workers]
     started = time.monotonic()
@@ -68,11 +71,10 @@ def backlog(service, scenario, kinds):
 
 
 def throughput(fresh, scenario, _):
-    """Neither side is charged for loading the catalogue or for writing the results."""
+    """Neither side is charged for what one tracklet takes too: loading, and writing results."""
     folder = scenario.folder
     with fresh() as service:
         service_s = backlog(service, scenario, KINDS)
-    (folder / "one.jsonl").write_bytes(scenario.lines[0])
     scenario.run(folder / "out", folder / "one.jsonl")
     fixed_s = scenario.run(folder / "out", folder / "one.jsonl")
     run_s = scenario.run(folder / "out") - fixed_s

@@ -1,5 +1,6 @@
 """The ``skyledger`` command."""
 
+import gc
 import importlib
 import os
 import pkgutil
@@ -36,6 +37,9 @@ def _root(
 def main() -> None:
     # Our matrices are tiny: BLAS threads would only spin against the kernels' own.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Records are many, short-lived and free of cycles; by default the collector would keep
+    # walking the whole catalogue to find that out.
+    gc.set_threshold(50_000, 20, 100)
     try:
         app()
     except SkyledgerError as error:

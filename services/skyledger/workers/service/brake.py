@@ -11,12 +11,13 @@ from skyledger.store import tables
 from skyledger.store.store import Store
 from skyledger.store.tables import Index
 
+_ONE_BATCH_S = 4500.0  # with less, association and promotion would take turns
 _LEADS_S = {
     "prefilter": {tables.AWAITING_ASSOCIATION: 2 * 3600.0},
     "association": {
-        tables.AWAITING_PROMOTION: 1800.0,
-        tables.AWAITING_LINKING: 1800.0,
-        tables.AWAITING_LEFTOVERS: 1800.0,
+        tables.AWAITING_PROMOTION: _ONE_BATCH_S,
+        tables.AWAITING_LINKING: _ONE_BATCH_S,
+        tables.AWAITING_LEFTOVERS: _ONE_BATCH_S,
     },
 }
 """How far the start of a stage's batch may be ahead of unfinished work."""
