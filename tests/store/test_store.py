@@ -120,3 +120,18 @@ with embedded_store(pathlib.Path({str(tmp_path)!r})) as store:
         os.kill(child.pid, signal.SIGKILL)
     with embedded_store(tmp_path) as reopened:
         assert reopened.get(NUMBER, "kept") == 7
+
+
+def test_numbers_and_odd_bytes_pass_through_the_commit_exactly(store):
+    order, numbers = Index("order"), {"far": -np.inf, "fine": 7.6e8 + 2**-23, "round": 1e9}
+
+    def work(transaction):
+        for key, number in numbers.items():
+            transaction.index(order, key, number)
+        transaction.count("many", 10**9)
+        transaction.put(WORDS, "Київ\0", "\0" * 70_000)
+
+    transact(store, work)
+    assert dict(store.between(order)) == numbers
+    assert store.counters() == {"many": 10**9}
+    assert store.get(WORDS, "Київ\0") == "\0" * 70_000

@@ -14,6 +14,8 @@ class Outgoing(Struct, frozen=True, array_like=True):
     topic: str
     key: str
     content: bytes | None
+    prepared: bytes | None = None
+    """The same record as `Store.prepare` made it, which spares the one relay that work."""
 
     def message(self) -> Any:
         """The record, or None for a tombstone."""

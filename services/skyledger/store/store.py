@@ -1,6 +1,6 @@
 """Reading the store. Writing goes through `Transaction`."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from importlib.resources import files
 from typing import Any, TypeVar
 
@@ -18,11 +18,22 @@ STAMP_BYTES = 12
 class Store:
     """One catalogue in one Redis database, under a namespace."""
 
-    def __init__(self, client: Any, namespace: str = "skyledger", *, publish: bool = True) -> None:
-        """`client` is a ``redis.Redis``. Unless `publish`, only stages' messages are queued."""
+    def __init__(
+        self,
+        client: Any,
+        namespace: str = "skyledger",
+        *,
+        publish: bool = True,
+        prepare: Callable[[str, Any], bytes | None] = lambda topic, message: None,
+    ) -> None:
+        """`client` is a ``redis.Redis``. Unless `publish`, only stages' messages are queued.
+
+        `prepare` makes a message ready for its transport as it is queued.
+        """
         self.client = client
         self.prefix = f"{namespace}:"
         self.publish = publish
+        self.prepare = prepare
         self.commit_script = client.register_script(
             files("skyledger.store").joinpath("commit.lua").read_text()
         )

@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
 from typing import Any, TypeVar
 
+import msgpack
+
 from skyledger.model.messages import ASSOCIATIONS, DEAD_LETTERS, EVENTS, ORBITS, Topic
 from skyledger.store.codec import encode
 from skyledger.store.outbox import Outgoing, outbox_key
@@ -71,23 +73,26 @@ class Transaction:
 
     def count(self, name: str, amount: int = 1) -> None:
         """Add to a total. Names are few and fixed, since they become metrics."""
-        self._counts[name] += amount
+        self._counts[name] += int(amount)
 
     def emit(self, topic: Topic[_Record], key: str, message: _Record | None) -> None:
         """Queue a message in the outbox; None is a tombstone."""
-        if self.store.publish or topic.name not in _FOR_SUBSCRIBERS:
-            content = None if message is None else encode(message)
-            self._outgoing.append(Outgoing(topic.name, key, content))
+        if not self.store.publish and topic.name in _FOR_SUBSCRIBERS:
+            return
+        if message is None:
+            self._outgoing.append(Outgoing(topic.name, key, None))
+        else:
+            prepared = self.store.prepare(topic.name, message)
+            self._outgoing.append(Outgoing(topic.name, key, encode(message), prepared))
 
     def commit(self) -> None:
         stamp = os.urandom(STAMP_BYTES)
         writes = list(self._writes(stamp))
         if not writes:
             return
-        arguments: list[Any] = [self.store.prefix, stamp]
-        for verb, *rest in chain(self._guards(), writes):
-            arguments += [verb, len(rest), *rest]
-        if not self.store.commit_script(args=arguments):
+        # As one argument, since redis-py takes a microsecond over each. Lua knows no binary type.
+        calls = msgpack.packb([*self._guards(), *writes], use_bin_type=False)
+        if not self.store.commit_script(args=[self.store.prefix, stamp, calls]):
             raise Conflict
 
     def _guards(self) -> Iterator[list[Any]]:
@@ -103,7 +108,7 @@ class Transaction:
                 "HDEL", store.key(table), (k for k, r in records.items() if r is None)
             )
             if table.mirrored and records:
-                yield ["LOG", store.log_key(table), encode(list(records)), _CHANGES_KEPT]
+                yield ["LOG", store.log_key(table), encode(list(records)), str(_CHANGES_KEPT)]
         for index, numbers in self._indexed.items():
             members = [(number, key) for key, number in numbers.items() if number is not None]
             yield from _calls("ZADD", store.key(index), chain.from_iterable(members))
@@ -111,7 +116,7 @@ class Transaction:
                 "ZREM", store.key(index), (k for k, n in numbers.items() if n is None)
             )
         for name, amount in self._counts.items():
-            yield ["HINCRBY", store.prefix + "counters", name, int(amount)]
+            yield ["HINCRBY", store.prefix + "counters", name, f"{amount:d}"]  # never as 1e+8
         if self._outgoing:
             yield ["XADD", outbox_key(store), "*", "messages", encode(self._outgoing)]
 
