@@ -11,7 +11,7 @@ from fastavro import schemaless_writer
 
 from skyledger.model.errors import InputError
 from skyledger.model.settings.service import ServiceSettings
-from skyledger.transport.avro import AvroCodec
+from skyledger.transport.avro import AvroCodec, encode
 from skyledger.transport.registry import RegistryError
 
 NOON = datetime(2024, 3, 1, 12, tzinfo=UTC)
@@ -66,7 +66,7 @@ def codec(url=None):
 
 
 def test_without_a_registry_messages_are_single_objects():
-    content = codec().encode("tracklets", TRACKLET)
+    content = encode("tracklets", TRACKLET)
     assert content[:2] == b"\xc3\x01"
     assert codec().decode("tracklets", content)["observations"][0]["time"] == NOON
     with pytest.raises(InputError, match="no schema of orbits has the fingerprint"):
@@ -74,8 +74,8 @@ def test_without_a_registry_messages_are_single_objects():
 
 
 def test_with_a_registry_they_have_confluents_framing_and_both_kinds_are_read(registry):
-    content = codec(registry.url).encode("tracklets", TRACKLET)
-    plain = codec().encode("tracklets", TRACKLET)
+    content = codec(registry.url).reframed("tracklets", encode("tracklets", TRACKLET))
+    plain = encode("tracklets", TRACKLET)
     assert registry.subjects == ["/subjects/n.tracklets-value/versions"]
     assert content == b"\0\0\0\0\1" + plain[10:]
     reader = codec(registry.url)
@@ -101,7 +101,7 @@ def test_a_producers_own_schema_is_resolved_with_its_unit_of_time(registry):
     registry.schemas.append(json.dumps(theirs))
     body = BytesIO()
     schemaless_writer(body, theirs, TRACKLET)
-    ours = codec().decode("tracklets", codec().encode("tracklets", TRACKLET))
+    ours = codec().decode("tracklets", encode("tracklets", TRACKLET))
     assert codec(registry.url).decode("tracklets", b"\0\0\0\0\1" + body.getvalue()) == ours
 
 
@@ -117,7 +117,7 @@ def test_only_an_unknown_schema_is_the_messages_fault(registry):
 
 def test_damaged_bytes_give_a_record_or_an_input_error():
     draw, reader = random.Random(1), codec()
-    whole = reader.encode("tracklets", TRACKLET)
+    whole = reader.reframed("tracklets", encode("tracklets", TRACKLET))
     for content in (*(whole[:length] for length in range(len(whole))), whole + b"\0"):
         with pytest.raises(InputError):
             reader.decode("tracklets", content)

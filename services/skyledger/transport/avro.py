@@ -1,6 +1,7 @@
 """Records as framed Avro: Confluent's framing with a registry, else single-object encoding."""
 
 import json
+from functools import cache
 from io import BytesIO
 from typing import Any, cast
 
@@ -21,6 +22,24 @@ def is_framed(content: bytes) -> bool:
     return content.startswith((_SINGLE_OBJECT, _CONFLUENT))
 
 
+def encode(topic: str, record: dict[str, Any]) -> bytes:
+    """In single-object encoding, which needs no registry."""
+    content = BytesIO()
+    content.write(_own_header(topic))
+    schemaless_writer(content, current_schema(topic), record)
+    return content.getvalue()
+
+
+def is_current(topic: str, content: bytes) -> bool:
+    """Whether `encode` made it with today's schema."""
+    return content.startswith(_own_header(topic))
+
+
+@cache
+def _own_header(topic: str) -> bytes:
+    return _SINGLE_OBJECT + fingerprint_of(current_schema(topic))
+
+
 class AvroCodec:
     """Writes with today's schemas, and reads whatever Avro can resolve to them."""
 
@@ -39,14 +58,12 @@ class AvroCodec:
                 schema_id = self._registry.register(subject, schema_text(topic))
                 self._headers[topic] = _CONFLUENT + schema_id.to_bytes(4, "big")
             else:
-                self._headers[topic] = _SINGLE_OBJECT + fingerprint_of(current_schema(topic))
+                self._headers[topic] = _own_header(topic)
         return self._headers[topic]
 
-    def encode(self, topic: str, record: dict[str, Any]) -> bytes:
-        content = BytesIO()
-        content.write(self.header(topic))
-        schemaless_writer(content, current_schema(topic), record)
-        return content.getvalue()
+    def reframed(self, topic: str, content: bytes) -> bytes:
+        """What `encode` made, under our `header`."""
+        return self.header(topic) + content[_SINGLE_OBJECT_BYTES:]
 
     def decode(self, topic: str, content: bytes) -> dict[str, Any]:
         """Raises `InputError` for a bad message, and `RegistryError` if it cannot tell."""

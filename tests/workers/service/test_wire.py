@@ -3,11 +3,11 @@ import pytest
 
 from skyledger.astro.time import tt_from_iso
 from skyledger.model.decisions import Event
-from skyledger.model.messages import TRACKLETS
+from skyledger.model.messages import PROMOTIONS, TRACKLETS, Promotion
 from skyledger.model.settings.service import ServiceSettings
 from skyledger.model.tracklet import Tracklet
 from skyledger.transport.avro import AvroCodec
-from skyledger.workers.service.wire import as_json, read_message, write_message
+from skyledger.workers.service.wire import as_json, prepare_message, read_message, write_message
 
 CODEC = AvroCodec(ServiceSettings())
 
@@ -49,3 +49,22 @@ def test_an_events_details_keep_their_types():
     record = as_json(CODEC.decode("events", write_message(CODEC, "events", event)))
     assert record["time"] == time
     assert repr(record["details"]) == repr(details)
+
+
+def test_the_relay_sends_what_a_worker_prepared_unless_its_schema_is_another():
+    ours, theirs = (
+        Promotion(promotion_id=name, object_id=None, tracklet_ids=()) for name in ("a", "b")
+    )
+
+    def sent(prepared):
+        content = write_message(CODEC, PROMOTIONS.name, ours, prepared)
+        return read_message(CODEC, PROMOTIONS, content)
+
+    prepared = prepare_message(PROMOTIONS.name, theirs)
+    assert sent(prepared) == theirs
+    assert sent(prepared[:2] + bytes(8) + prepared[10:]) == sent(None) == ours
+
+
+def test_a_message_that_cannot_be_prepared_is_left_to_the_relay():
+    misfit = Promotion(promotion_id=None, object_id=None, tracklet_ids=())
+    assert prepare_message(PROMOTIONS.name, misfit) is None

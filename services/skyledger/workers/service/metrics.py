@@ -1,5 +1,6 @@
 """Every metric, declared once. Labels are few: stages, topics, outcomes and configured sensors."""
 
+import collections
 import math
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -102,9 +103,10 @@ class Metrics:
         )
 
     def note_delivered(self, delivered: Delivered, arrivals: Arrivals) -> None:
+        for topic, count in collections.Counter(topic for topic, _ in delivered).items():
+            self._published.labels(topic).inc(count)
         tracklet_ids: list[str] = []
-        for topic, message in delivered:
-            self._published.labels(topic).inc()
+        for _, message in delivered:
             match message:
                 case Orbit():
                     tracklet_ids += message.tracklet_ids

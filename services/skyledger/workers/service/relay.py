@@ -23,7 +23,7 @@ from skyledger.store.store import Store
 from skyledger.transport.avro import AvroCodec
 from skyledger.transport.clients import MAX_DEAD_LETTER_BYTES, make_producer, send
 from skyledger.transport.topics import kafka_name
-from skyledger.workers.service.wire import write_message
+from skyledger.workers.service.wire import UNWRITABLE, write_message
 
 _log = logging.getLogger(__name__)
 
@@ -119,10 +119,10 @@ class Relay:
         topic, message = item.topic, item.message()
         self._codec.header(topic)  # a registry's outage is not the message's fault
         try:
-            value = None if message is None else write_message(self._codec, topic, message)
+            value = message and write_message(self._codec, topic, message, item.prepared)
             if value and len(value) > MAX_DEAD_LETTER_BYTES - 65536:
                 raise InputError(f"it has {len(value)} bytes")
-        except (ValueError, TypeError, OverflowError) as error:
+        except UNWRITABLE as error:
             cause = f"a message for {topic} could not be written: {str(error)[:500]}"
             _log.error("%s", cause)
             start = item.content and item.content[:65536]

@@ -16,16 +16,36 @@ from skyledger.model.errors import InputError
 from skyledger.model.messages import Topic
 from skyledger.model.orbit import Orbit
 from skyledger.model.tracklet import Frame, Tracklet
-from skyledger.transport.avro import AvroCodec, is_framed
+from skyledger.transport import avro
+from skyledger.transport.avro import AvroCodec
 from skyledger.transport.clients import MAX_MESSAGE_BYTES
 
+UNWRITABLE = ValueError, TypeError, OverflowError
+"""What a record that does not fit its schema raises."""
 
-def write_message(codec: AvroCodec, topic: str, message: Any) -> bytes:
+
+def write_message(
+    codec: AvroCodec, topic: str, message: Any, prepared: bytes | None = None
+) -> bytes:
+    """`prepared` saves the work, unless it is from a version that had another schema."""
+    content = prepared if prepared and avro.is_current(topic, prepared) else _encode(topic, message)
+    return codec.reframed(topic, content) if avro.is_framed(content) else content
+
+
+def prepare_message(topic: str, message: Any) -> bytes | None:
+    """For `Store.prepare`. What cannot be written is left for the relay to report."""
+    try:
+        return _encode(topic, message)
+    except UNWRITABLE:
+        return None
+
+
+def _encode(topic: str, message: Any) -> bytes:
     # Avro's timestamps cannot name a leap second, whereas JSON can.
     if isinstance(message, Tracklet) and any(map(in_leap_second, message.tt_s.tolist())):
         return msgspec.json.encode(records.record_from_tracklet(message))
     record = _WRITERS[topic](message) if topic in _WRITERS else msgspec.structs.asdict(message)
-    return codec.encode(topic, record)
+    return avro.encode(topic, record)
 
 
 def read_message(codec: AvroCodec, topic: Topic[Any], content: bytes) -> Any:
@@ -36,7 +56,7 @@ def read_message(codec: AvroCodec, topic: Topic[Any], content: bytes) -> Any:
         raise InputError(f"the message has {len(content)} bytes; the limit is {MAX_MESSAGE_BYTES}")
     if topic.name not in _FROM_SENSORS:
         return msgspec.convert(codec.decode(topic.name, content), topic.message)
-    if is_framed(content):
+    if avro.is_framed(content):
         record = codec.decode(topic.name, content)
         plain = _plain_tracklet(record) if topic is messages.TRACKLETS else None
         return plain or _FROM_SENSORS[topic.name](as_json(record))

@@ -33,6 +33,7 @@ from skyledger.workers.service.readings import flow_readings, is_durable, store_
 from skyledger.workers.service.recovery import Watchdog
 from skyledger.workers.service.relay import Relay
 from skyledger.workers.service.status import INPUTS, Flow, read_flow
+from skyledger.workers.service.wire import prepare_message
 from skyledger.workers.stage import Stage
 from skyledger.workers.tracklets import TrackletStage
 
@@ -82,7 +83,7 @@ class Worker:
 
     def _connect(self) -> None:
         check_initialised(self._client, self._settings.namespace)
-        store = Store(self._client, self._settings.namespace)
+        store = Store(self._client, self._settings.namespace, prepare=prepare_message)
         self._flow = read_flow(self._cluster, store)
         if is_durable(store) is False:
             _log.warning(
