@@ -1,4 +1,5 @@
 from functools import partial
+from itertools import cycle
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from skyledger.store import tables
 from skyledger.store.embedded import embedded_store
 from skyledger.store.store import Store
 from skyledger.store.transaction import Conflict, Transaction, transact
+from skyledger.workers import linking
 from skyledger.workers.engine import Engine
 from skyledger.workers.founding import Founder
 from skyledger.workers.founding_review import review
@@ -128,6 +130,45 @@ def test_only_the_holder_of_the_lease_links(unlinked, store):
     assert not other.step(Transaction(shared))
     shared.client.delete(shared.prefix + "linking-lease")
     assert other.step(Transaction(shared))
+
+
+def test_a_waiting_worker_stands_in_only_for_a_holder_that_is_away(unlinked, store):
+    shared = Store(store.client)
+    holder, other = (Linker(Engine(shared, Settings())) for _ in range(2))
+    assert holder.step(Transaction(shared))
+    assert not other.step(Transaction(shared), stand_in=True)
+    holder.lease.go_away()
+    assert not other.step(Transaction(shared))
+    assert other.step(Transaction(shared), stand_in=True)
+    assert not holder.step(Transaction(shared), stand_in=True)
+
+
+def test_workers_that_take_turns_grow_the_same_tree_and_read_each_row_once(
+    unlinked, store, survey, monkeypatch
+):
+    def grown(store, linkers):
+        for linker in cycle(linkers):
+            if not store.size(tables.AWAITING_LINKING):
+                return sorted(
+                    (sorted(h.tracklet_ids), h.proposed) for _, h in store.scan(HYPOTHESIS)
+                )
+            transact(store, linker.step)
+
+    monkeypatch.setattr(linking, "LEFTOVERS_PER_STEP", 5)
+    with embedded_store(None) as other:
+        alone = grown(other, [Linker(left_over(other, survey, monkeypatch))])
+
+    read, get_many = [], store.get_many
+
+    def noting(table, keys):
+        read.extend(keys if table is HYPOTHESIS else [])
+        return get_many(table, keys)
+
+    monkeypatch.setattr(store, "get_many", noting)
+    in_turns = grown(store, [Linker(Engine(store, Settings())) for _ in range(2)])
+    assert [members for members, _ in in_turns] == [members for members, _ in alone] != []
+    unproposed = [key for key, hypothesis in store.scan(HYPOTHESIS) if not hypothesis.proposed]
+    assert max(map(read.count, unproposed)) <= 2
 
 
 def test_two_workers_given_the_same_proposals_found_each_object_once(unlinked, store):

@@ -1,6 +1,6 @@
 """The leftovers that may still be linked, as arrays."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import compress
@@ -23,8 +23,6 @@ class Pool:
     """Rows are in order of arrival. A pool is never changed: its methods make another."""
 
     attributables: list[Attributable]
-    serial: Ints
-    """Ascending, and kept when rows are renumbered."""
     start_tt_s: Floats
     end_tt_s: Floats
     sensor: Ints
@@ -36,12 +34,11 @@ class Pool:
     """The same, as the gates need it."""
 
     @classmethod
-    def of(cls, attributables: Sequence[Attributable], first_serial: int = 0) -> Self:
+    def of(cls, attributables: Sequence[Attributable]) -> Self:
         summary = np.array([a.summary for a in attributables]).reshape(-1, column.SUMMARY_WIDTH)
         initial, packed = initial_orbits(pack(attributables), summary)
         return cls(
             list(attributables),
-            first_serial + np.arange(len(attributables)),
             np.array([a.start_tt_s for a in attributables]),
             np.array([a.end_tt_s for a in attributables]),
             np.array([crc32(a.sensor_id.encode()) for a in attributables], dtype=np.int64),
@@ -58,7 +55,6 @@ class Pool:
         early, late = self.packed, later.packed
         return type(self)(
             self.attributables + later.attributables,
-            np.concatenate([self.serial, later.serial]),
             np.concatenate([self.start_tt_s, later.start_tt_s]),
             np.concatenate([self.end_tt_s, later.end_tt_s]),
             np.concatenate([self.sensor, later.sensor]),
@@ -77,7 +73,6 @@ class Pool:
         counts = np.diff(self.packed.first)
         return type(self)(
             list(compress(self.attributables, kept)),
-            self.serial[kept],
             self.start_tt_s[kept],
             self.end_tt_s[kept],
             self.sensor[kept],
@@ -103,6 +98,12 @@ class Pool:
     @cached_property
     def has_orbit(self) -> Bools:
         return np.isfinite(self.initial.chi_squared)
+
+    def where(self, test: Callable[[Attributable], bool]) -> Bools:
+        return np.fromiter(map(test, self.attributables), np.bool_, len(self))
+
+    def tracklet_ids(self, members: Ints) -> tuple[str, ...]:
+        return tuple(self.attributables[row].tracklet_id for row in members.tolist() if row >= 0)
 
     def looks(self, members: Ints, apart_s: Floats | float) -> Ints:
         """How many members of each set lie this far apart in time. Closer ones add little."""

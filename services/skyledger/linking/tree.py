@@ -31,7 +31,6 @@ class Tree:
     proposed: Bools
     """Whether each has been put up for promotion, alone or within a larger one."""
     next_number: int = 0
-    """Serial numbers of rows come from the same count."""
 
     @classmethod
     def empty(cls) -> Self:
@@ -66,7 +65,7 @@ class Grower:
         """Link new leftovers with the old ones and with one another."""
         if not fresh:
             return tree
-        pool, first_fresh = tree.pool + Pool.of(fresh, tree.next_number), len(tree.pool)
+        pool, first_fresh = tree.pool + Pool.of(fresh), len(tree.pool)
         rows = np.arange(len(pool))
         found = [tree.hypotheses]
         tried = _keys(tree.hypotheses.members)
@@ -83,7 +82,7 @@ class Grower:
             seeds, parents = _gathered(list(self._extended(pool, found[-1], rows)))
 
         hypotheses = Hypotheses.joined(found)
-        first, count = tree.next_number + len(fresh), len(hypotheses) - len(tree.hypotheses)
+        first, count = tree.next_number, len(hypotheses) - len(tree.hypotheses)
         numbers = np.concatenate([tree.numbers, first + np.arange(count)])
         proposed = np.concatenate([tree.proposed, np.zeros(count, np.bool_)])
         kept = self._worth_keeping(hypotheses, largest)

@@ -13,6 +13,7 @@ _Record = TypeVar("_Record")
 
 STAMP_BYTES = 12
 """Each row begins with the stamp of the commit that wrote it."""
+_ROWS_PER_CALL = 2000
 
 
 class Store:
@@ -57,7 +58,12 @@ class Store:
         return f"{self.prefix}changes:{table.name}"
 
     def rows(self, table: Table[Any], keys: Sequence[str]) -> list[bytes | None]:
-        return self.client.hmget(self.key(table), keys) if keys else []
+        """In several calls if they are many, so as not to hold up other clients."""
+        parts = (keys[at : at + _ROWS_PER_CALL] for at in range(0, len(keys), _ROWS_PER_CALL))
+        return [row for part in parts for row in self.client.hmget(self.key(table), part)]
+
+    def keys(self, table: Table[Any]) -> list[str]:
+        return [key.decode() for key in self.client.hkeys(self.key(table))]
 
     def get(self, table: Table[_Record], key: str) -> _Record | None:
         return self.get_many(table, [key]).get(key)
@@ -70,7 +76,7 @@ class Store:
     def scan(self, table: Table[_Record]) -> Iterator[tuple[str, _Record]]:
         """Every record once, in no order, without holding up other clients."""
         seen = set()
-        for key, row in self.client.hscan_iter(self.key(table), count=2000):
+        for key, row in self.client.hscan_iter(self.key(table), count=_ROWS_PER_CALL):
             if key not in seen:
                 seen.add(key)
                 yield key.decode(), decode_row(table, row)

@@ -49,7 +49,7 @@ class Transaction:
         return self.get_many(table, [key]).get(key)
 
     def get_many(self, table: Table[_Record], keys: Iterable[str]) -> dict[str, _Record]:
-        """The records that exist, in the order asked for. One round trip at most."""
+        """The records that exist, in the order asked for."""
         keys = list(dict.fromkeys(keys))
         read, written, stamps = self._read[table], self._written[table], self._stamps[table]
         missing = [key for key in keys if key not in read and key not in written]

@@ -43,6 +43,7 @@ class AssociationStage(Stage[Candidates]):
         return self._engine.store.size(tables.AWAITING_PROMOTION) < _MOST_AWAITING
 
     def process(self, batch: Sequence[Candidates], transaction: Transaction) -> Refusals:
+        self._linker.lease.go_away()
         messages = {message.tracklet_id: message for message in batch}
         decided = transaction.get_many(tables.ASSOCIATION, messages)
         fresh = transaction.get_many(tables.ATTRIBUTABLE, (k for k in messages if k not in decided))
@@ -69,6 +70,11 @@ class AssociationStage(Stage[Candidates]):
 
     def follow_up(self, transaction: Transaction) -> bool:
         return self._review_leftovers(transaction) or self._linker.step(transaction)
+
+    def use_wait(self, transaction: Transaction) -> bool:
+        """Linking goes to whichever worker is ahead, or all would wait for the one that has it."""
+        due = self._engine.store.size(tables.AWAITING_LINKING) > 0
+        return due and self._linker.step(transaction, stand_in=True)
 
     def _screened_afresh(
         self, messages: Sequence[Candidates], tracklets: dict[str, Attributable]

@@ -39,6 +39,10 @@ class Stage(ABC, Generic[_Message]):
         """Do a bounded piece of the work that no message calls for; say whether there was any."""
         return False
 
+    def use_wait(self, transaction: Transaction) -> bool:
+        """Like `follow_up`, with work that this worker should do only while it is held back."""
+        return False
+
     def flush(self, transaction: Transaction) -> None:
         """Let go of what is held back for input that has not come."""
         return

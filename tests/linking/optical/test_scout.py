@@ -85,7 +85,7 @@ def test_pruning_refuses_strangers_that_a_short_arc_lets_through_the_linear_gate
     _, tree = grown(seen(elements, (0, 0.15, 0.3), rng))
     strangers = [orbit(42165, 0.0, 6 + rng.normal(0, 0.7), rng.uniform(-8, 8)) for _ in range(10)]
     later = [seen(e, [4], rng, str(k))[0] for k, e in enumerate([elements, *strangers])]
-    pool = tree.pool + tree.pool.of(later, tree.next_number)
+    pool = tree.pool + tree.pool.of(later)
 
     def admitted(maps):
         scout = OpticalScout(Settings(optical={"pruning_maps": maps}))
