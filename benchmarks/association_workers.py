@@ -1,98 +1,140 @@
-"""Two association workers on one Redis, beside one, without Kafka.
+"""Two association workers beside one, as real processes behind Kafka and a durable Redis.
 
-    python benchmarks/association_workers.py [SCENARIO_DIR]
+    python benchmarks/association_workers.py [SCENARIO_DIR] [--rounds N]
 
-On a machine with two cores the broker and the relay take much of the second, so `service.py` cannot
-show what a second worker adds. Here the candidates are screened beforehand and shared out by their
-keys, and the workers go through the stage and its commit, conflicts included. Nothing is promoted
-or linked.
+The whole service takes the first half of the survey, so that the catalogue is one in use. For the
+second half other stages would take the second core, so its candidates are screened beforehand, and
+calls for promotion are published but not acted on. The workers do all else: they read Kafka,
+decide, link, commit, and relay to Kafka. Every run starts from the same store and the same topic.
 """
 
-import multiprocessing
-import os
+import argparse
+import statistics
 import sys
 import tempfile
 import time
-from itertools import islice
 from pathlib import Path
-from zlib import crc32
 
-os.environ["SKYLEDGER_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
+from confluent_kafka import TopicPartition
 
-from surveys import loaded_engine
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
-from skyledger.cli.commands.simulate import write_survey
-from skyledger.formats.catalogues import read_catalogue
-from skyledger.formats.observations import read_observations
-from skyledger.formats.sensors import read_sensors
-from skyledger.model.settings import Settings
-from skyledger.simulation.scenario import Scenario
-from skyledger.simulation.survey import Survey
-from skyledger.store import outbox, tables
-from skyledger.store.embedded import embedded_store
-from skyledger.workers.association import AssociationStage
-from skyledger.workers.engine import Engine
-from skyledger.workers.prefilter import Prefilter
-from skyledger.workers.stage import take_through
+from skyledger.store import tables
+from skyledger.store.outbox import outbox_key
+from skyledger.store.store import Store
+from skyledger.transport.clients import make_consumer
+from skyledger.transport.topics import kafka_name
+from tests.servers.chaos import decided
+from tests.servers.scenario import Scenario
+from tests.servers.service import KINDS, Service, eventually, servers
 
-TRACKLETS, BATCH, TARGET_RATIO = 20_000, 400, 1.6
+TARGET_RATIO = 1.6
+WARM_UP = 0.1  # of the tracklets, in which workers load their kernels and the catalogue
+SPARE_DATABASE = 1
 
 
-def refuse(position, cause):
-    raise RuntimeError(cause)
+def stop(workers):
+    for worker in workers:
+        worker.terminate()
+    for worker in workers:
+        worker.wait()
 
 
-def work(state, sent, barrier):
-    """The first batch loads the kernels and the catalogue, and is not timed."""
-    messages = [outgoing.message() for outgoing in sent]
-    with embedded_store(state, share=True) as store:
-        stage = AssociationStage(Engine(store, Settings()))
-        for start in range(0, len(messages), BATCH):
-            take_through(stage, store, messages[start : start + BATCH], refuse)
-            if start == 0:
-                barrier.wait()
-        barrier.wait()
+def send(service, lines):
+    (service.folder / "part.jsonl").write_bytes(b"\n".join(lines))
+    service.command("send", service.folder / "part.jsonl")
 
 
-def rate(folder, workers):
-    sensors = read_sensors(folder / "sensors.toml")
-    read = read_observations([folder / "tracklets.jsonl.gz"], sensors, Settings())
-    tracklets = [item.tracklet for item in islice(read, TRACKLETS)]
-    with tempfile.TemporaryDirectory() as state, embedded_store(Path(state)) as store:
-        engine = loaded_engine(store, sensors, read_catalogue(list(folder.glob("catalogue.*"))))
-        for start in range(0, len(tracklets), BATCH):
-            take_through(Prefilter(engine), store, tracklets[start : start + BATCH], refuse)
-        sent = [item for _, items in outbox.undelivered(store, TRACKLETS) for item in items]
-        shares = [[s for s in sent if crc32(s.key.encode()) % workers == n] for n in range(workers)]
-        store.client.config_set("appendonly", "no")
+class Start:
+    """A store, and a topic of candidates that await association."""
 
-        spawn = multiprocessing.get_context("spawn")
-        barrier = spawn.Barrier(workers + 1, timeout=600)
-        processes = [spawn.Process(target=work, args=(Path(state), s, barrier)) for s in shares]
-        for process in processes:
-            process.start()
-        barrier.wait()
-        started_s = time.monotonic()
-        barrier.wait()
-        elapsed_s = time.monotonic() - started_s
-        for process in processes:
-            process.join()
-        assert store.size(tables.ASSOCIATION) == len(sent)
-    return (len(sent) - BATCH * workers) / elapsed_s
+    def __init__(self, service, store, scenario):
+        self._client, settings, half = store.client, service.settings, len(scenario.lines) // 2
+        service.init(scenario.folder)
+        prefilter, *others = service.start(*KINDS)
+        send(service, scenario.lines[:half])
+        service.wait(3600)
+        stop(others)
+
+        def screened():
+            self._client.delete(store.key(tables.AWAITING_ASSOCIATION))  # lifts the back-pressure
+            admitted = service.counters()["tracklets"]
+            return admitted == len(scenario.ids) and not self._client.xlen(outbox_key(store))
+
+        send(service, scenario.lines[half:])
+        eventually(screened, 3600, every_s=0.02)
+        stop([prefilter])
+        for key in self._client.keys():
+            self._client.copy(key, key, SPARE_DATABASE)
+        self._group = make_consumer(settings, kafka_name(settings, "association"), commit=False)
+        topic = kafka_name(settings, "candidates")
+        partitions = [TopicPartition(topic, number) for number in range(settings.partitions)]
+        self._offsets = [
+            TopicPartition(topic, found.partition, max(found.offset, 0))
+            for found in self._group.committed(partitions)
+        ]
+
+    def restore(self):
+        self._client.flushdb()
+        with self._client.client() as spare:
+            spare.select(SPARE_DATABASE)
+            for key in spare.keys():
+                spare.copy(key, key, "0")
+            spare.select(0)
+        self._group.commit(offsets=self._offsets, asynchronous=False)
 
 
-def main(folder):
-    rates = [(rate(folder, 1), rate(folder, 2)) for _ in range(3)]
-    for one, two in rates:
-        print(f"one worker {one:,.0f} tracklets/s, two {two:,.0f}: {two / one:.2f}×")
-    ratio = sorted(two / one for one, two in rates)[1]
-    print(f"median {ratio:.2f}× (target {TARGET_RATIO})")
-    return ratio < TARGET_RATIO
+def promote_until(store, condition):
+    """Stand in for a promotion stage that takes no time, so that it holds nothing back."""
+    awaiting = store.key(tables.AWAITING_PROMOTION)
+    while store.client.delete(awaiting) or not condition():
+        store.client.bzpopmin(awaiting, 0.05)
+
+
+def rate(service, store, total, count):
+    """Tracklets a second, until the last is decided, linked and in Kafka."""
+
+    def finished():
+        behind = store.size(tables.AWAITING_LINKING) or store.client.xlen(outbox_key(store))
+        return decided(service) == total and not behind
+
+    store.client.zadd(store.key(tables.AWAITING_PROMOTION), {"hold": float("-inf")})
+    workers = service.start(*["association"] * count)
+    service.wait_until_ready()
+    time.sleep(3)  # for the partitions to be shared out
+    warm = decided(service) + WARM_UP * (total - decided(service))
+    promote_until(store, lambda: decided(service) > warm)
+    left, started_s = total - decided(service), time.monotonic()
+    promote_until(store, finished)
+    elapsed_s = time.monotonic() - started_s
+    stop(workers)
+    return left / elapsed_s
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("scenario", type=Path, nargs="?", help="by default, a simulated survey")
+    parser.add_argument("--rounds", type=int, default=5)
+    options = parser.parse_args()
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        servers(Path(scratch)) as (kafka, redis),
+        Service(kafka, redis, Path(scratch)) as service,
+    ):
+        scenario = Scenario(options.scenario, Path(scratch))
+        store, ratios = Store(redis.client, service.namespace), []
+        start = Start(service, store, scenario)
+        for number in range(options.rounds):
+            rates = {}
+            for count in (2, 1) if number % 2 else (1, 2):
+                start.restore()
+                rates[count] = rate(service, store, len(scenario.ids), count)
+            ratios.append(rates[2] / rates[1])
+            figures = f"one worker {rates[1]:,.0f} tracklets/s, two {rates[2]:,.0f}"
+            print(f"{figures}: {ratios[-1]:.2f}×", flush=True)
+    print(f"median {statistics.median(ratios):.2f}× (target {TARGET_RATIO})")
+    return statistics.median(ratios) < TARGET_RATIO
 
 
 if __name__ == "__main__":
-    if len(sys.argv) > 1:
-        sys.exit(main(Path(sys.argv[1])))
-    with tempfile.TemporaryDirectory() as scratch:
-        write_survey(Survey(Scenario(days=1, low=5000, geostationary=1000)), Path(scratch))
-        sys.exit(main(Path(scratch)))
+    sys.exit(main())

@@ -1,4 +1,4 @@
-"""The service beside `run`: throughput, latency, a second association worker, and Redis's share.
+"""The service beside `run`: throughput, latency, and Redis's share.
 
     python benchmarks/service.py [SCENARIO_DIR] [--first N] [--only PART]...
 
@@ -20,7 +20,6 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from skyledger.transport.avro import AvroCodec
 from skyledger.transport.clients import make_producer, send
 from skyledger.transport.subscriber import read_topic
-from tests.servers.chaos import decided
 from tests.servers.scenario import Scenario
 from tests.servers.service import KINDS, Service, eventually, servers
 
@@ -128,52 +127,8 @@ def latency(fresh, scenario, options):
     print(f"LATENCY: median {median:.2f} s, 99th percentile {high:.2f} s, worst {worst:.2f} s")
 
 
-def scaling(fresh, scenario, _):
-    """The whole service, which gains only where cores are left for a second worker."""
-    seconds = []
-    for kinds in (KINDS, (*KINDS, "association")):
-        with fresh() as service:
-            seconds.append(backlog(service, scenario, kinds))
-    print(f"SCALING: a second association worker makes it {seconds[0] / seconds[1]:.2f}× as fast")
-
-
-def association_rate(service, scenario, workers):
-    """We lift and apply back-pressure by hand, through the indexes that it reads."""
-    total, client = len(scenario.ids), service.redis.client
-    candidates, promotions = (
-        f"{service.namespace}:index:awaiting-{step}" for step in ("association", "promotion")
-    )
-
-    def lift(indexes, until):
-        eventually(lambda: client.delete(*indexes) >= 0 and until(), 3600, every_s=0.02)
-
-    start(service, scenario, ["prefilter", *["association"] * workers])
-    service.command("send", scenario.tracklets)
-    lift([candidates, promotions], lambda: decided(service) > 5 * WARM_UP)
-    client.zadd(promotions, {"hold": float("-inf")})
-    lift([candidates], lambda: service.counters()["tracklets"] == total)
-    time.sleep(3)  # for the batches and the messages that are under way
-    cpu_before = np.array([cpu_s(worker) for worker in service.workers[1:]])
-    count, started = total - decided(service), time.monotonic()
-    lift([promotions], lambda: decided(service) == total)
-    elapsed_s = time.monotonic() - started
-    used_s = np.array([cpu_s(worker) for worker in service.workers[1:]]) - cpu_before
-    print(f"association alone: {count / elapsed_s:.0f} tracklets/s, for {elapsed_s:.1f} s")
-    print(f"  CPU seconds of each worker: {used_s.round(1).tolist()}")
-    return count / elapsed_s
-
-
-def association(fresh, scenario, _):
-    """That stage alone and warm, on candidates that are ready, and with no promotion."""
-    rates = []
-    for workers in (1, 2):
-        with fresh() as service:
-            rates.append(association_rate(service, scenario, workers))
-    print(f"ASSOCIATION: two workers are {rates[1] / rates[0]:.2f}× as fast as one")
-
-
 def main():
-    parts = {part.__name__: part for part in (throughput, latency, scaling, association)}
+    parts = {part.__name__: part for part in (throughput, latency)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("scenario", type=Path, nargs="?", help="by default, a simulated survey")
     parser.add_argument("--first", type=int, help="take only this many tracklets")

@@ -72,7 +72,7 @@ class AssociationStage(Stage[Candidates]):
         return self._review_leftovers(transaction) or self._linker.step(transaction)
 
     def use_wait(self, transaction: Transaction) -> bool:
-        """Linking goes to whichever worker is ahead, or all would wait for the one that has it."""
+        """Linking goes to a worker with time to spare, or all would wait for the one that has it."""
         due = self._engine.store.size(tables.AWAITING_LINKING) > 0
         return due and self._linker.step(transaction, stand_in=True)
 

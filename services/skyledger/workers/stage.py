@@ -40,7 +40,7 @@ class Stage(ABC, Generic[_Message]):
         return False
 
     def use_wait(self, transaction: Transaction) -> bool:
-        """Like `follow_up`, with work that this worker should do only while it is held back."""
+        """Like `follow_up`, with work that this worker should do only when it has no batch."""
         return False
 
     def flush(self, transaction: Transaction) -> None:

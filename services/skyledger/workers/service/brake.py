@@ -16,7 +16,7 @@ _LEADS_S = {
     "prefilter": {tables.AWAITING_ASSOCIATION: 2 * 3600.0},
     "association": {
         tables.AWAITING_PROMOTION: _ONE_BATCH_S,
-        tables.AWAITING_LINKING: _ONE_BATCH_S,
+        tables.AWAITING_LINKING: 3 * _ONE_BATCH_S,  # a new object collects what it missed
         tables.AWAITING_LEFTOVERS: _ONE_BATCH_S,
     },
 }

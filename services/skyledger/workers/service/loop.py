@@ -46,15 +46,16 @@ class Loop:
         self._activity = -1
         self._active_at = self._followed_up_at = self._flushed_at = -math.inf
         self._settled = -1
-        self._held = False
+        self._waiting = False
 
     def take_input(self) -> float:
         """Process a batch if there is one and its time has come. Returns how long to rest."""
         self._inbox.arrival.clear()
         batch = self._feed.next_batch()
-        self._held = held = bool(batch) and not self._may_take(batch)
+        held = bool(batch) and not self._may_take(batch)
         self._metrics.held_back.labels(self._stage.name).set(held)
-        if held or not batch:
+        self._waiting = held or not batch
+        if self._waiting:
             return _HELD_S if held or any(self._inbox.waiting().values()) else _IDLE_S
         started = time.monotonic()
         self._process(batch)
@@ -68,7 +69,7 @@ class Loop:
 
     def follow_up(self) -> bool:
         """Do a piece of the work that no message calls for, and say whether there was any."""
-        if self._held and transact(self._store, self._stage.use_wait):
+        if self._waiting and transact(self._store, self._stage.use_wait):
             self._progress.note_work()
             return True
         now, activity = time.monotonic(), self._progress.activity()
