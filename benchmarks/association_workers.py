@@ -64,7 +64,7 @@ class Start:
         send(service, scenario.lines[half:])
         eventually(screened, 3600, every_s=0.02)
         stop([prefilter])
-        for key in self._client.keys():
+        for key in self._client.keys("*"):
             self._client.copy(key, key, SPARE_DATABASE)
         self._group = make_consumer(settings, kafka_name(settings, "association"), commit=False)
         topic = kafka_name(settings, "candidates")
@@ -78,7 +78,7 @@ class Start:
         self._client.flushdb()
         with self._client.client() as spare:
             spare.select(SPARE_DATABASE)
-            for key in spare.keys():
+            for key in spare.keys("*"):
                 spare.copy(key, key, "0")
             spare.select(0)
         self._group.commit(offsets=self._offsets, asynchronous=False)

@@ -16,7 +16,7 @@ from skyledger.linking.tree import Grower, Tree
 from skyledger.model.settings import Settings
 from skyledger.simulation.scenario import RADAR, Scenario
 from skyledger.simulation.survey import Survey
-from skyledger.workers.linking import LEFTOVERS_PER_STEP
+from skyledger.workers.linking.linker import LEFTOVERS_PER_STEP
 
 OBJECTS = 1000, 10_000
 DAYS = 0.75

@@ -20,7 +20,7 @@ from skyledger.astro.frames import gcrf_from_itrf, site_gcrf
 from skyledger.astro.time import tt_from_iso
 from skyledger.linking.optical.admissible import Bounds
 from skyledger.linking.optical.pruning import Domain, Pruner, threshold
-from skyledger.linking.optical.targets import Observation, Sweep, Track, residuals_of
+from skyledger.linking.optical.targets import Observation, Sweep, combined, residuals_of
 from skyledger.linking.optical.variations import confidence_sheet, fit_track
 from skyledger.model.sensor import Sensor
 from skyledger.model.settings.optical import OpticalSettings
@@ -51,6 +51,18 @@ TFRM = Sensor(
     height_m=1570.0,
     sigma_angle_arcsec=0.5,
 )
+
+
+class Track:
+    """The paper's third kind of evidence, an orbit from another arc. Linking has no use for it."""
+
+    def __init__(self, tt_s, state, covariance):
+        self.tt_s, self.state, self.covariance = tt_s, state, covariance
+        self._whitening = np.linalg.inv(np.linalg.cholesky(covariance))
+
+    def residuals(self, state):
+        miss = [own - other for own, other in zip(state, self.state.tolist(), strict=True)]
+        return [combined(row[: k + 1], miss[: k + 1]) for k, row in enumerate(self._whitening)]
 
 
 def starting_elements(satellite):

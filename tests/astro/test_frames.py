@@ -4,11 +4,12 @@ import sys
 import numpy as np
 import pytest
 
-from skyledger.astro.bodies import moon_gcrf_km, sun_gcrf_km
+from skyledger.astro.bodies import sun_gcrf_km
 from skyledger.astro.constants import ARCSEC_RAD, DAY_S, EARTH_RADIUS_KM
 from skyledger.astro.daily import DailyTable
 from skyledger.astro.frames import gcrf_from_itrf, gcrf_from_teme, table_coverage_tt_s
 from skyledger.astro.time import tt_from_iso
+from tests.astro.moon import moon_gcrf_km
 
 GROUND_TOLERANCE_KM = 5e-5
 TIMES = [

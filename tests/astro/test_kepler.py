@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from skyledger.astro.constants import DAY_S, EARTH_RADIUS_KM, MU_KM3_S2
-from skyledger.astro.elements import cartesian_from_equinoctial
-from skyledger.astro.kepler import orbit_axes, write_advanced
+from skyledger.astro.elements import cartesian_from_equinoctial, orbit_axes
+from skyledger.astro.kepler import write_advanced
 
 
 def turns_deg_a_day(axis_km, eccentricity, inclination_deg):
@@ -29,4 +29,4 @@ def test_the_axes_are_those_of_the_elements():
     position, velocity = cartesian_from_equinoctial(elements).reshape(2, 3)
     expected = np.array([position, velocity, np.cross(position, velocity)])
     expected /= np.linalg.norm(expected, axis=1, keepdims=True)
-    assert np.array(orbit_axes(elements)) == pytest.approx(expected)
+    assert np.array(orbit_axes(*elements[3:5])) == pytest.approx(expected)

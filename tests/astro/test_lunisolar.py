@@ -3,9 +3,10 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from skyledger.astro import constants as c
-from skyledger.astro.bodies import moon_gcrf_km, sun_gcrf_km
+from skyledger.astro.bodies import sun_gcrf_km
 from skyledger.astro.elements import cartesian_from_equinoctial
 from skyledger.astro.lunisolar import lunisolar_drift
+from tests.astro.moon import moon_gcrf_km
 
 EPOCH_TT_S = 7.47e8
 RADIATION_M2_KG = 0.1

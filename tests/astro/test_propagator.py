@@ -1,13 +1,13 @@
 import numpy as np
 import pytest
 
-from skyledger.astro.bodies import moon_gcrf_km
 from skyledger.astro.constants import DAY_S, EARTH_RADIUS_KM, MU_KM3_S2
 from skyledger.astro.elements import cartesian_from_equinoctial
 from skyledger.astro.propagator import Propagator
 from skyledger.astro.time import tt_from_iso
 from skyledger.model.orbit import DRAG, RADIATION
 from skyledger.model.settings.forces import ForceSettings
+from tests.astro.moon import moon_gcrf_km
 
 DAY_TOLERANCE_KM = 0.002
 EPOCH = "2023-09-15T06:00:00Z"  # geostationary objects are eclipsed

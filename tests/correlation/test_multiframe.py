@@ -9,9 +9,10 @@ from skyledger.astro.elements import cartesian_from_equinoctial, equinoctial_fro
 from skyledger.astro.frames import site_gcrf
 from skyledger.astro.propagator import Propagator
 from skyledger.astro.time import tt_from_iso
-from skyledger.correlation.multiframe import association_weights, gate, multi_frame_statistic
+from skyledger.correlation.multiframe import association_weights, multi_frame_statistic
 from skyledger.estimation.attributables import compress
 from skyledger.estimation.filter import Filter
+from skyledger.estimation.gaussians import chi_squared_gate
 from skyledger.model.orbit import Estimate
 from skyledger.model.settings import Settings
 from skyledger.model.tracklet import Tracklet
@@ -57,12 +58,12 @@ def true_pairs(estimate, frames, rng, sensor=TELESCOPE, count=3000):
 
 def rejected(tracklets, sensor, estimate, *options):
     results = [multi_frame_statistic(t, sensor, estimate, *options) for t in tracklets]
-    return np.mean([statistic > gate(freedom) for statistic, freedom in results])
+    return np.mean([statistic > chi_squared_gate(freedom, 0.01) for statistic, freedom in results])
 
 
 def test_gates_are_the_papers():
-    assert gate(2 * 3, 0.99) == pytest.approx(16.8, abs=0.05)
-    assert gate(2 * 5, 0.99) == pytest.approx(23.2, abs=0.05)
+    assert chi_squared_gate(2 * 3, 0.01) == pytest.approx(16.8, abs=0.05)
+    assert chi_squared_gate(2 * 5, 0.01) == pytest.approx(23.2, abs=0.05)
 
 
 def test_weights_follow_equation_13_and_not_table_2():
@@ -84,7 +85,7 @@ def test_vignette_1_covariance_undoes_a_misleading_distance(form):
         for target in (loose, tight)
     ]
     assert {freedom for row in table for _, freedom in row} == {6}
-    passed = [[statistic < gate(6) for statistic, _ in row] for row in table]
+    passed = [[statistic < chi_squared_gate(6, 0.01) for statistic, _ in row] for row in table]
     assert passed == [[True, True], [False, True]]
     if form == "block_diagonal":
         assert [table[0][0][0], table[0][1][0]] == pytest.approx([3.99, 1.04], abs=1.0)
@@ -96,7 +97,7 @@ def test_vignette_2_a_shared_tracklet_moves_each_target_part_of_the_way(form):
     truth = in_the_belt()
     [tracklet] = tracklets_of(truth.elements, 5, np.random.default_rng(2))
     statistics = [multi_frame_statistic(tracklet, TELESCOPE, t, form)[0] for t in targets]
-    assert max(statistics) < gate(10)
+    assert max(statistics) < chi_squared_gate(10, 0.01)
     weights = association_weights(statistics, 10)
     assert weights == pytest.approx([0.5, 0.5], abs=0.03)
 

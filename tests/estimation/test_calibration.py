@@ -9,10 +9,10 @@ from msgspec.structs import replace
 from skyledger.astro.constants import ARCSEC_RAD, DAY_S
 from skyledger.astro.propagator import Propagator
 from skyledger.estimation.attributables import compress, stated_sigmas
-from skyledger.estimation.calibration import Verdict, review
-from skyledger.estimation.calibration_arcs import BIASES, Sighting, linearise
-from skyledger.estimation.calibration_faults import diagnose
-from skyledger.estimation.calibration_ranging import wrong_range_settings
+from skyledger.estimation.calibration.arcs import BIASES, Sighting, linearise
+from skyledger.estimation.calibration.faults import diagnose
+from skyledger.estimation.calibration.ranging import wrong_range_settings
+from skyledger.estimation.calibration.verdicts import Verdict, review
 from skyledger.estimation.filter import Filter
 from skyledger.estimation.priors import estimates_from_orbits
 from skyledger.model.settings import Settings

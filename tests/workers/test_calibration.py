@@ -11,7 +11,7 @@ from skyledger.simulation.scenario import RADAR, TELESCOPES, Bias, Scenario
 from skyledger.simulation.survey import Survey
 from skyledger.store import tables
 from skyledger.store.transaction import Conflict, Transaction, transact
-from skyledger.workers.calibration import DUE, Calibrator
+from skyledger.workers.calibration.calibrator import DUE, Calibrator
 from skyledger.workers.engine import Engine
 from skyledger.workers.ledger import Ledger
 from skyledger.workers.loading import load_catalogue, load_sensors

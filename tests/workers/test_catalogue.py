@@ -15,7 +15,7 @@ from skyledger.simulation.survey import Survey
 from skyledger.store import tables
 from skyledger.store.embedded import embedded_store
 from skyledger.workers.association import AssociationStage
-from skyledger.workers.calibration import Calibrator
+from skyledger.workers.calibration.calibrator import Calibrator
 from skyledger.workers.engine import Engine
 from skyledger.workers.export import current_orbits
 from skyledger.workers.loading import load_catalogue

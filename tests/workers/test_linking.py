@@ -13,13 +13,12 @@ from skyledger.store import tables
 from skyledger.store.embedded import embedded_store
 from skyledger.store.store import Store
 from skyledger.store.transaction import Conflict, Transaction, transact
-from skyledger.workers import linking
 from skyledger.workers.engine import Engine
-from skyledger.workers.founding import Founder
-from skyledger.workers.founding_review import review
+from skyledger.workers.founding.founder import Founder
+from skyledger.workers.founding.review import review
 from skyledger.workers.ledger import Ledger
-from skyledger.workers.linking import Linker
-from skyledger.workers.linking_tables import HYPOTHESIS, PROPOSAL
+from skyledger.workers.linking.linker import Linker
+from skyledger.workers.linking.tables import HYPOTHESIS, PROPOSAL
 from skyledger.workers.loading import load_catalogue
 from skyledger.workers.promotion import PromotionStage
 from tests.linking.surveys import assigned, cold_start, engine_for, events, feed, figures
@@ -154,7 +153,7 @@ def test_workers_that_take_turns_grow_the_same_tree_and_read_each_row_once(
                 )
             transact(store, linker.step)
 
-    monkeypatch.setattr(linking, "LEFTOVERS_PER_STEP", 5)
+    monkeypatch.setattr("skyledger.workers.linking.linker.LEFTOVERS_PER_STEP", 5)
     with embedded_store(None) as other:
         alone = grown(other, [Linker(left_over(other, survey, monkeypatch))])
 

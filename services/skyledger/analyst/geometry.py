@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from skyledger.analyst.documents import Ellipse
-from skyledger.astro.constants import ARCSEC_RAD, EARTH_RADIUS_KM, MU_KM3_S2
+from skyledger.astro.constants import ARCSEC_RAD, EARTH_RADIUS_KM
+from skyledger.astro.elements import semi_major_axes_km
 from skyledger.model.arrays import Floats, Ints
 
 _SIGMAS_FOR_99 = math.sqrt(-2 * math.log(0.01))  # in two dimensions
@@ -28,7 +29,7 @@ class Shapes(NamedTuple):
 
     def height_km(self, anomaly_cosine: float = 0.0) -> Floats:
         """Above the equator's radius: the mean, or with 1 and -1, at perigee and apogee."""
-        axis_km = np.cbrt(MU_KM3_S2 / self.motion_rad_s**2)
+        axis_km = semi_major_axes_km(self.motion_rad_s)
         height: Floats = axis_km * (1 - anomaly_cosine * self.eccentricity) - EARTH_RADIUS_KM
         return height
 

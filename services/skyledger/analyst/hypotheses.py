@@ -10,7 +10,7 @@ from skyledger.analyst.geometry import Shapes
 from skyledger.astro.time import iso_from_tt
 from skyledger.store import tables
 from skyledger.store.store import Store
-from skyledger.workers.linking_tables import HEAD, HYPOTHESIS, TREE, StoredHypothesis
+from skyledger.workers.linking.tables import HEAD, HYPOTHESIS, TREE, StoredHypothesis
 
 
 class OpenHypotheses:

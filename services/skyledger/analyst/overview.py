@@ -12,13 +12,8 @@ from skyledger.astro.time import iso_from_tt, tt_from_unix_us, unix_us_from_tt
 from skyledger.model.decisions import EventKind, Outcome
 from skyledger.store import tables
 from skyledger.store.store import Store
-from skyledger.workers.linking_tables import HYPOTHESIS
+from skyledger.workers.linking.tables import HYPOTHESIS
 
-_QUEUES = {
-    "association": tables.AWAITING_ASSOCIATION,
-    "linking": tables.AWAITING_LINKING,
-    "promotion": tables.AWAITING_PROMOTION,
-}
 _STEPS_S = (60, 300, 900, 1800, 3600, 7200, 10800, 21600, 43200, 86400, 172800, 604800)
 _MOST_BARS = 90
 _LONGEST_S = 365 * DAY_S
@@ -27,7 +22,7 @@ _LONGEST_S = 365 * DAY_S
 def overview(desk: Desk) -> documents.Overview:
     store, clock_tt_s = desk.store, desk.clock_tt_s()
     queues = []
-    for stage, index in _QUEUES.items():
+    for stage, index in tables.AWAITING.items():
         oldest = store.between(index, limit=1)
         lag_s = max(clock_tt_s - oldest[0][1], 0.0) if oldest and clock_tt_s else 0.0
         queues.append(documents.Queue(stage=stage, waiting=store.size(index), lag_s=lag_s))

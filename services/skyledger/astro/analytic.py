@@ -11,7 +11,13 @@ import numpy as np
 
 from skyledger.astro.almanac import GCRF_FROM_CIRS, look_up
 from skyledger.astro.constants import DAY_S, EARTH_RADIUS_KM, J2, J3, J4, MU_KM3_S2
-from skyledger.astro.elements import write_cartesian, write_cartesian_jacobian, write_equinoctial
+from skyledger.astro.elements import (
+    perigee_heights_km,
+    semi_major_axis_km,
+    write_cartesian,
+    write_cartesian_jacobian,
+    write_equinoctial,
+)
 from skyledger.astro.vectors import cross, dot, norm, plus, put, rotated, scaled, unit, vector_at
 from skyledger.compiled import kernel
 from skyledger.model.arrays import Floats
@@ -52,13 +58,6 @@ def mean_elements(tt_s: Floats, elements: Floats) -> tuple[Floats, Floats]:
     return mean, energy_partials
 
 
-def perigee_altitude_km(elements: Floats) -> Floats:
-    """Above the equator's radius."""
-    axis_km = np.cbrt(MU_KM3_S2 / elements[:, 0] ** 2)
-    altitude_km: Floats = axis_km * (1 - np.hypot(elements[:, 1], elements[:, 2])) - EARTH_RADIUS_KM
-    return altitude_km
-
-
 def density_kg_m3(altitude_km: Floats) -> Floats:
     """The atmosphere that this propagator's drag coefficient refers to."""
     density: Floats = np.exp(np.interp(altitude_km, _ALTITUDES_KM, _LOG_DENSITIES))
@@ -81,7 +80,7 @@ def neglected_sigmas(elements: Floats) -> Floats:
     """
     n = elements[:, 0]
     nearness = np.cbrt(n * n * EARTH_RADIUS_KM**3 / MU_KM3_S2)
-    at_perigee = EARTH_RADIUS_KM / np.maximum(perigee_altitude_km(elements) + EARTH_RADIUS_KM, 6e3)
+    at_perigee = EARTH_RADIUS_KM / np.maximum(perigee_heights_km(elements) + EARTH_RADIUS_KM, 6e3)
     sigmas = np.zeros((len(n), 3, 6))
     sigmas[:, 0] = np.outer(nearness * at_perigee, [2e-5, 2e-5, 2e-5, 3e-5, 3e-5, 7e-5]) + 1e-6
     sigmas[:, 1] = np.outer(at_perigee**2, [0.0, 1.5e-5, 1.5e-5, 1e-5, 1e-5, 3e-5]) / DAY_S
@@ -100,7 +99,7 @@ def _equators(tt_s: Floats) -> Floats:
 def _shape(elements: Floats) -> tuple[float, float, float]:
     """The semi-major axis, √(1 - e²) and the cosine of the inclination."""
     tilt = elements[3] ** 2 + elements[4] ** 2
-    axis_km = (MU_KM3_S2 / elements[0] ** 2) ** (1.0 / 3.0)
+    axis_km = semi_major_axis_km(elements[0])
     return axis_km, math.sqrt(1.0 - elements[1] ** 2 - elements[2] ** 2), (1 - tilt) / (1 + tilt)
 
 

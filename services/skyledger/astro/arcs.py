@@ -19,8 +19,8 @@ from skyledger.astro.integrator import (
     start,
     steps_until,
 )
-from skyledger.astro.lanes import WIDTH, Rows, any_lane, borrowed, new_rows, rows_of
-from skyledger.compiled import kernel
+from skyledger.astro.lanes import WIDTH, Rows, any_lane, new_rows, rows_of
+from skyledger.compiled import borrowed, kernel
 from skyledger.model.arrays import Floats, Ints
 from skyledger.model.orbit import DRAG, RADIATION
 

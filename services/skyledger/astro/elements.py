@@ -9,12 +9,24 @@ import math
 
 import numpy as np
 
-from skyledger.astro.constants import MU_KM3_S2
+from skyledger.astro.constants import EARTH_RADIUS_KM, MU_KM3_S2
 from skyledger.astro.vectors import Vector, cross, dot, norm, plus, put, scaled, unit, vector_at
 from skyledger.compiled import kernel
 from skyledger.model.arrays import Floats
 
 _Axes = tuple[Vector, Vector, Vector]
+
+
+def semi_major_axes_km(motion_rad_s: Floats) -> Floats:
+    axes_km: Floats = np.cbrt(MU_KM3_S2 / motion_rad_s**2)
+    return axes_km
+
+
+def perigee_heights_km(elements: Floats) -> Floats:
+    """Above the equator's radius."""
+    eccentricity = np.hypot(elements[..., 1], elements[..., 2])
+    heights_km: Floats = semi_major_axes_km(elements[..., 0]) * (1 - eccentricity) - EARTH_RADIUS_KM
+    return heights_km
 
 
 def cartesian_from_equinoctial(elements: Floats) -> Floats:
@@ -50,7 +62,12 @@ def _jacobians(elements: Floats, to_cartesian: bool) -> Floats:
 
 
 @kernel
-def _axes(p: float, q: float) -> _Axes:
+def semi_major_axis_km(motion_rad_s: float) -> float:
+    return float((MU_KM3_S2 / motion_rad_s**2) ** (1.0 / 3.0))
+
+
+@kernel
+def orbit_axes(p: float, q: float) -> _Axes:
     """The equinoctial frame: f and g in the orbit's plane, w along its pole."""
     scale = 1.0 / (1.0 + p * p + q * q)
     return (
@@ -66,7 +83,14 @@ def _in_gcrf(axes: _Axes, a: Vector) -> Vector:
 
 
 @kernel
-def _eccentric_longitude(h: float, k: float, mean_longitude: float) -> tuple[float, float]:
+def eccentric_longitude(h: float, k: float, mean_longitude: float) -> float:
+    """In the same turn. With h = 0 and k = e, it is the eccentric anomaly of a mean anomaly."""
+    sine, cosine = _solve_kepler(h, k, mean_longitude)
+    return mean_longitude + k * sine - h * cosine
+
+
+@kernel
+def _solve_kepler(h: float, k: float, mean_longitude: float) -> tuple[float, float]:
     """The sine and cosine of F in Kepler's equation λ = F + h cos F - k sin F, by Halley's rule."""
     sine, cosine = math.sin(mean_longitude), math.cos(mean_longitude)
     lead = 0.0  # F - λ
@@ -90,10 +114,10 @@ def _eccentric_longitude(h: float, k: float, mean_longitude: float) -> tuple[flo
 def _in_plane(elements: Floats) -> tuple[float, float, float, float, float, float]:
     """The semi-major axis, √(1 - e²), and position and velocity along f and g."""
     n, h, k = elements[0], elements[1], elements[2]
-    a = (MU_KM3_S2 / (n * n)) ** (1.0 / 3.0) if n > 0.0 else math.nan
+    a = semi_major_axis_km(n) if n > 0.0 else math.nan
     root = math.sqrt(1.0 - h * h - k * k)
     b = 1.0 / (1.0 + root)
-    sine, cosine = _eccentric_longitude(h, k, elements[5])
+    sine, cosine = _solve_kepler(h, k, elements[5])
     speed = n * a / (1.0 - k * cosine - h * sine)
     hh, hk, kk = 1.0 - h * h * b, h * k * b, 1.0 - k * k * b
     x, y = a * (hh * cosine + hk * sine - k), a * (kk * sine + hk * cosine - h)
@@ -104,7 +128,7 @@ def _in_plane(elements: Floats) -> tuple[float, float, float, float, float, floa
 def write_cartesian(elements: Floats, out: Floats) -> None:
     """Position and velocity; NaN unless the elements are those of an ellipse."""
     _, _, x, y, vx, vy = _in_plane(elements)
-    axes = _axes(elements[3], elements[4])
+    axes = orbit_axes(elements[3], elements[4])
     put(out, _in_gcrf(axes, (x, y, 0.0)))
     put(out[3:], _in_gcrf(axes, (vx, vy, 0.0)))
 
@@ -118,7 +142,7 @@ def write_equinoctial(state: Floats, out: Floats) -> None:
     momentum = cross(position, velocity)
     pole = unit(momentum) if 0.0 < a < math.inf else (math.nan, math.nan, math.nan)
     p, q = pole[0] / (1.0 + pole[2]), -pole[1] / (1.0 + pole[2])
-    f, g, _ = _axes(p, q)
+    f, g, _ = orbit_axes(p, q)
     towards_perigee = plus(scaled(-1 / radius, position), 1 / MU_KM3_S2, cross(velocity, momentum))
     h, k = dot(towards_perigee, g), dot(towards_perigee, f)
     x, y = dot(position, f), dot(position, g)
@@ -158,7 +182,7 @@ def write_cartesian_jacobian(elements: Floats, out: Floats) -> None:
         (-tilt * p * vy, tilt * p * vx, tilt * vy),
         (ax / n, ay / n, 0.0),
     )
-    axes = _axes(p, q)
+    axes = orbit_axes(p, q)
     for j in range(6):
         out[0, j], out[1, j], out[2, j] = _in_gcrf(axes, of_position[j])
         out[3, j], out[4, j], out[5, j] = _in_gcrf(axes, of_velocity[j])
@@ -197,7 +221,7 @@ def write_equinoctial_jacobian(elements: Floats, out: Floats) -> None:
         (0.0, 0.0, tilt * x),
         plus(plus(longitude_v, k * b, h_v), -h * b, k_v),
     )
-    axes = _axes(p, q)
+    axes = orbit_axes(p, q)
     for i in range(6):
         out[i, 0], out[i, 1], out[i, 2] = _in_gcrf(axes, by_position[i])
         out[i, 3], out[i, 4], out[i, 5] = _in_gcrf(axes, by_velocity[i])

@@ -7,32 +7,15 @@ Its elements are equinoctial; mean and osculating ones differ by about `oblatene
 import math
 
 from skyledger.astro.constants import EARTH_RADIUS_KM, J2, MU_KM3_S2
-from skyledger.astro.vectors import Vector
+from skyledger.astro.elements import semi_major_axis_km
 from skyledger.compiled import kernel
 from skyledger.model.arrays import Floats
-
-
-@kernel
-def semi_major_axis_km(mean_motion_rad_s: float) -> float:
-    return float((MU_KM3_S2 / mean_motion_rad_s**2) ** (1.0 / 3.0))
 
 
 @kernel
 def wrapped(angle_rad: float) -> float:
     """Into [-π, π)."""
     return (angle_rad + math.pi) % (2.0 * math.pi) - math.pi
-
-
-@kernel
-def orbit_axes(elements: Floats) -> tuple[Vector, Vector, Vector]:
-    """The direction from which longitudes count, that a quarter turn on, and the pole."""
-    p, q = elements[3], elements[4]
-    scale = 2.0 / (1.0 + p * p + q * q)
-    return (
-        (1.0 - scale * p * p, scale * p * q, -scale * p),
-        (scale * p * q, 1.0 - scale * q * q, scale * q),
-        (scale * p, -scale * q, scale - 1.0),
-    )
 
 
 @kernel

@@ -16,7 +16,7 @@ from typing import Any, TypeAlias
 from llvmlite import ir  # type: ignore[import-untyped]
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 from skyledger.compiled import kernel
 from skyledger.model.arrays import Floats
@@ -162,18 +162,6 @@ _define(
     types.none,
     lambda b, r, i, x: b.store(x, _cell(b, r, i)),
 )
-
-
-@intrinsic  # type: ignore[untyped-decorator]
-def borrowed(_: Any, array: Any) -> Any:
-    """The same array without its reference count, which threads would fight over at every call."""
-
-    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        view = context.make_array(array)(context, builder, arguments[0])
-        view.meminfo = cgutils.get_null_value(view.meminfo.type)
-        return view._getvalue()
-
-    return array(array), generate
 
 
 @kernel

@@ -13,12 +13,15 @@ from skyledger.astro.constants import (
     AU_KM,
     DAY_S,
     MOON_MU_KM3_S2,
-    MU_KM3_S2,
     SOLAR_PRESSURE_N_M2,
     SUN_MU_KM3_S2,
 )
 from skyledger.astro.daily import Table
-from skyledger.astro.elements import write_cartesian, write_equinoctial_jacobian
+from skyledger.astro.elements import (
+    eccentric_longitude,
+    write_cartesian,
+    write_equinoctial_jacobian,
+)
 from skyledger.astro.vectors import Vector, dot, norm, plus, scaled, vector_at
 from skyledger.compiled import kernel
 from skyledger.model.arrays import Floats
@@ -65,12 +68,11 @@ def _write_drifts(
             continue
         for j in range(6):
             moved[j], total[0, j], total[1, j] = elements[i, j], 0.0, 0.0
-        reached = _eccentric_longitude(moved, state)
+        reached = eccentric_longitude(h, k, start)
         for target in range(elapsed_s.shape[1]):
             if math.isnan(elapsed_s[i, target]):
                 continue
-            moved[5] = start + n * elapsed_s[i, target]
-            goal = _eccentric_longitude(moved, state)
+            goal = eccentric_longitude(h, k, start + n * elapsed_s[i, target])
             panels = math.ceil(abs(goal - reached) / _PANEL_RAD)
             for node in range(panels * len(_NODES)):
                 panel, within = divmod(node, len(_NODES))
@@ -105,11 +107,3 @@ def _accumulate(
             total[force, j] += change
             if j == 0:
                 total[force, 5] -= time_s * change
-
-
-@kernel
-def _eccentric_longitude(elements: Floats, state: Floats) -> float:
-    """With as many turns as the mean longitude. `state` is overwritten."""
-    write_cartesian(elements, state)
-    action = (MU_KM3_S2**2 / elements[0]) ** (1.0 / 3.0)
-    return float(elements[5] + dot(vector_at(state), vector_at(state[3:])) / action)

@@ -11,7 +11,7 @@ from confluent_kafka import KafkaError, KafkaException, Message
 from skyledger.formats.items import Notice, Sourced
 from skyledger.formats.observations import read_observations
 from skyledger.model.errors import InputError
-from skyledger.model.messages import DETECTIONS, TRACKLETS
+from skyledger.model.messages import DETECTIONS, TRACKLETS, field_key
 from skyledger.model.settings.service import ServiceSettings
 from skyledger.model.tracklet import Frame, Rejection
 from skyledger.store import tables
@@ -24,7 +24,6 @@ from skyledger.workers.service.connection import service_store
 from skyledger.workers.service.wire import write_message
 
 _REFUSALS_SHOWN = 10
-_WINDOW_S = 1800  # keeps a field together, and yet spreads one sensor over the partitions
 
 
 def send_files(files: Sequence[Path], settings: ServiceSettings) -> None:
@@ -49,8 +48,9 @@ def send_files(files: Sequence[Path], settings: ServiceSettings) -> None:
         for item in items:
             match item:
                 case Sourced(tracklet):
-                    window = int(tracklet.tt_s[0] // _WINDOW_S)
-                    publish(TRACKLETS.name, f"{tracklet.sensor_id}/{window}", tracklet)
+                    publish(
+                        TRACKLETS.name, field_key(tracklet.sensor_id, tracklet.tt_s[0]), tracklet
+                    )
                 case Frame():
                     publish(DETECTIONS.name, item.sensor_id, item)
                 case Notice(text):

@@ -12,17 +12,15 @@ from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import chdtrc, chdtri
+from scipy.special import chdtrc
 
 from skyledger.astro.elements import write_cartesian
-from skyledger.astro.frames import horizon_axes_gcrf, site_gcrf
-from skyledger.astro.vectors import cross, norm, plus, put, unit, vector_at
+from skyledger.astro.vectors import norm, vector_at
 from skyledger.compiled import kernel
 from skyledger.estimation import normal_points
-from skyledger.estimation.attributables import observation_rows, uncalibrated
+from skyledger.estimation.attributables import observation_rows, points_from_rows, uncalibrated
 from skyledger.estimation.linalg import cholesky, fold_row, start_from_unit_prior
 from skyledger.estimation.residuals import RESIDUAL, whiten, write_raw_equations
-from skyledger.model import attributable as column
 from skyledger.model.arrays import Floats
 from skyledger.model.catalogue import Calibration
 from skyledger.model.orbit import Estimate
@@ -48,23 +46,14 @@ def multi_frame_statistic(
     that all its frames share, and `calibration` the sensor's known biases and true noise.
     """
     rows = observation_rows([tracklet], sensor, calibration or uncalibrated(sensor))
-    tt_s = rows[:, normal_points.TIME]
-    if tracklet.angle_frame == "azel":
-        poles = horizon_axes_gcrf(sensor, tt_s)[:, 2].copy()
-    else:
-        poles = np.array([[0.0, 0.0, 1.0]])
+    rows[:, normal_points.TIME] -= predicted.tt_s
     return _statistic(
-        _as_points(rows, site_gcrf(sensor, tt_s), poles, float(predicted.tt_s)),
+        points_from_rows(rows, predicted.tt_s, sensor, tracklet.angle_frame),
         np.array(predicted.elements, dtype=np.float64),
         np.array(predicted.covariance[:6, :6], dtype=np.float64, order="C"),
         np.zeros(4) if systematic is None else np.array(systematic, dtype=np.float64),
         len(rows) if form == "joint" else 1,
     )
-
-
-def gate(degrees_of_freedom: int, confidence: float = 0.99) -> float:
-    """The statistic that a true pair stays below with this probability."""
-    return float(chdtri(degrees_of_freedom, 1.0 - confidence))
 
 
 def association_weights(statistics: ArrayLike, degrees_of_freedom: int) -> Floats:
@@ -74,26 +63,6 @@ def association_weights(statistics: ArrayLike, degrees_of_freedom: int) -> Float
     if not tails.any():  # All are too far out for floating point, where only the exponent counts.
         tails = np.exp(-0.5 * (values - values.min()))
     return tails / float(tails.sum())
-
-
-@kernel
-def _as_points(rows: Floats, sites: Floats, poles: Floats, epoch_tt_s: float) -> Floats:
-    """Raw observations in the layout of `Attributable.points`."""
-    points = np.empty((len(rows), column.POINT_WIDTH))
-    for i in range(len(rows)):
-        point, values = points[i], rows[i, normal_points.VALUES :]
-        point[column.OFFSET_S] = rows[i, normal_points.TIME] - epoch_tt_s
-        for k in range(6):
-            point[column.SITE + k] = sites[i, k]
-        # A pole nudged off its place leaves an axis even for an object that stands on it.
-        pole = plus(vector_at(poles[i % len(poles)]), 1e-12, (1.0, 2.0, 0.0))
-        put(point[column.DIRECTION :], vector_at(values))
-        put(point[column.AXIS :], unit(cross(pole, vector_at(values))))
-        point[column.RANGE_KM], point[column.RANGE_RATE_KM_S] = values[3], values[4]
-        for k in range(4):
-            measured = math.isfinite(values[k + 1])
-            point[column.SIGMAS + k] = rows[i, normal_points.SIGMAS + k] if measured else math.inf
-    return points
 
 
 @kernel

@@ -5,9 +5,10 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 import numpy as np
 from scipy.special import softmax
 
-from skyledger.correlation.multiframe import association_weights, gate, multi_frame_statistic
+from skyledger.correlation.multiframe import association_weights, multi_frame_statistic
 from skyledger.correlation.tracks import Track, extend
 from skyledger.estimation.filter import Filter
+from skyledger.estimation.gaussians import chi_squared_gate
 from skyledger.model.arrays import Floats
 from skyledger.model.catalogue import Calibration
 from skyledger.model.sensor import Sensor
@@ -50,13 +51,13 @@ class FrameTest:
         If all fail, the fault is the tracklet's. The test takes a covariance at its word, so it
         spares any candidate whose account is a burn or other rough motion.
         """
-        confidence = 1 - self._settings.gate_miss_probability
+        miss = self._settings.gate_miss_probability
         refused = []
         for tracks, results in zip(rivals, self._statistics(rivals), strict=True):
             failed = [
                 t
                 for t, (tau, dof) in zip(tracks, results, strict=True)
-                if tau > gate(dof, confidence)
+                if tau > chi_squared_gate(dof, miss)
             ]
             if len(failed) < len(tracks):
                 refused += [track for track in failed if track.step().behaviour == "quiet"]

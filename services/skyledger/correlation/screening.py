@@ -8,13 +8,16 @@ import numpy as np
 
 from skyledger.astro.constants import DAY_S, EARTH_RADIUS_KM, MU_KM3_S2, SOLAR_PRESSURE_N_M2
 from skyledger.astro.element_sets import satrec, states_gcrf
-from skyledger.astro.elements import cartesian_from_equinoctial
+from skyledger.astro.elements import (
+    cartesian_from_equinoctial,
+    perigee_heights_km,
+    semi_major_axes_km,
+)
 from skyledger.astro.propagator import Propagator
 from skyledger.correlation.sieve import SLAB_S
 from skyledger.correlation.slab import Slab
 from skyledger.estimation import priors
 from skyledger.estimation.gaussians import stack
-from skyledger.estimation.process_noise import axis_km, perigee_km
 from skyledger.model.arrays import Floats, Ints
 from skyledger.model.attributable import Attributable
 from skyledger.model.catalogue import Entry
@@ -160,13 +163,13 @@ class Screen:
     def _doubts(self, tt_s: Floats, elements: Floats, covariance: Floats) -> list[Floats]:
         """The reach along the track with its two derivatives, and across it with one, in rad."""
         sigmas = np.sqrt(np.einsum("nii->ni", covariance))
-        n, axis, perigee = elements[:, MOTION], axis_km(elements), perigee_km(elements)
+        n, height_km = elements[:, MOTION], perigee_heights_km(elements)
+        axis, perigee = semi_major_axes_km(n), EARTH_RADIUS_KM + height_km
         plane = 2 * np.hypot(sigmas[:, 3], sigmas[:, 4]) / (1 + np.sum(elements[:, 3:5] ** 2, 1))
         across = np.hypot(sigmas[:, 1], sigmas[:, 2]) + plane + sigmas[:, MOTION] / n
         drag, radiation = (np.abs(elements[:, i]) + 2 * sigmas[:, i] for i in (DRAG, RADIATION))
 
-        height_km = np.maximum(np.nan_to_num(perigee - EARTH_RADIUS_KM), 100.0)
-        density = self._propagator.density_kg_m3(tt_s, height_km)
+        density = self._propagator.density_kg_m3(tt_s, np.fmax(height_km, 100.0))
         density = density / np.sqrt(1 + 2 * np.pi * (axis - perigee) / _SCALE_HEIGHT_KM)
         speed = np.sqrt(MU_KM3_S2 * (2 / perigee - 1 / axis))
         shrinking = _DENSITY_FACTOR * 1000 * drag * density * speed**3 * axis / MU_KM3_S2

@@ -8,8 +8,9 @@ import math
 from typing import NamedTuple
 
 from skyledger.astro.constants import MU_KM3_S2
+from skyledger.astro.elements import eccentric_longitude
 from skyledger.astro.vectors import Vector, cross, dot, norm, plus, scaled, unit, vector_at
-from skyledger.compiled import inline_kernel, kernel
+from skyledger.compiled import borrowed, inline_kernel, kernel
 from skyledger.model import attributable as at
 from skyledger.model.arrays import Floats, Ints
 
@@ -33,23 +34,39 @@ _SEARCH_STEP_RAD = 0.4
 _TURN = 2 * math.pi
 
 
+class Orbits(NamedTuple):
+    """Group g holds ``members[first[g]:first[g + 1]]``. Members after the last group have none."""
+
+    groups: Floats
+    first: Ints
+    members: Ints
+    bounds: Floats
+    tracks: Floats
+
+
 @kernel
 def write_candidates(
-    sighting: Floats,
-    offset_s: float,
-    with_burn: bool,
-    groups: Floats,
-    first: Ints,
-    members: Ints,
-    bounds: Floats,
-    tracks: Floats,
-    found: Ints,
+    sightings: Floats, offsets_s: Floats, with_burn: bool, orbits: Orbits, found: Ints, ends: Ints
 ) -> int:
-    """Write the objects that could have made a sighting, and return their number.
+    """Write the objects that could have made each sighting, and where in `found` each list ends.
 
     With `with_burn`, one that needs a burn is written too, as the complement of its slot.
-    Group g holds ``members[first[g]:first[g + 1]]``. Members after the last group have none.
+    Returns how many sightings were done before `found` ran short of room for all the objects.
     """
+    groups, first, members, bounds, tracks = orbits
+    orbits = Orbits(borrowed(groups), first, members, borrowed(bounds), borrowed(tracks))
+    count = 0
+    for i in range(len(sightings)):
+        if count + len(members) > len(found):
+            return i
+        count += _sift(borrowed(sightings)[i], offsets_s[i], with_burn, orbits, found[count:])
+        ends[i] = count
+    return len(sightings)
+
+
+@kernel
+def _sift(sighting: Floats, offset_s: float, with_burn: bool, orbits: Orbits, found: Ints) -> int:
+    groups, first, members, bounds, tracks = orbits
     line = _line_of_sight(sighting)
     count = 0
     for group in range(len(groups) + 1):
@@ -278,15 +295,9 @@ def _true_anomaly(eccentric_anomaly: float, eccentricity: float) -> float:
     return eccentric_anomaly + 2.0 * math.atan(lead)
 
 
-@kernel
+@inline_kernel
 def _eccentric_anomaly(mean_anomaly: float, eccentricity: float) -> float:
-    anomaly = mean_anomaly + math.copysign(0.85 * eccentricity, math.sin(mean_anomaly))
-    for _ in range(20):
-        step = mean_anomaly - anomaly + eccentricity * math.sin(anomaly)
-        anomaly += step / (1.0 - eccentricity * math.cos(anomaly))
-        if abs(step) < 1e-4:
-            break
-    return anomaly
+    return eccentric_longitude(0.0, eccentricity, mean_anomaly)
 
 
 @kernel

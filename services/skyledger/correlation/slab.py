@@ -4,9 +4,11 @@ The orbits follow only the secular effects of J2. Everything else goes into the 
 why the pre-filter is cheap and yet loses nothing.
 """
 
+from itertools import pairwise
+
 import numpy as np
 
-from skyledger.astro.constants import EARTH_RADIUS_KM, J2, MU_KM3_S2
+from skyledger.astro.constants import EARTH_RADIUS_KM, J2, MU_KM3_S2, TIDAL_GRADIENT_PER_S2
 from skyledger.astro.elements import equinoctial_from_cartesian
 from skyledger.astro.frames import gcrf_from_teme
 from skyledger.compiled import in_parallel
@@ -19,11 +21,11 @@ _GROUP_SIZE = 32
 _INCLINATION_BAND_RAD = 0.06
 _SLOW_SWEEP, _LATITUDE_BAND = 1.0, 0.4
 _MOST_UNGROUPED = 500
+_SIGHTINGS_PER_TASK, _SPARE_ROOM = 32, 10_000
 
 # What the secular model leaves out.
 _OSCULATION = 4e-3  # of the semi-major axis, at the surface
 _TESSERAL_MOTION = 5e-5  # of the mean motion, at the surface
-_TIDE_PER_S2 = 1.5e-13  # the Sun's and Moon's gravity gradient
 
 _LEAST = [sieve.NEAREST_KM, sieve.SLOWEST_LEVEL]
 _GREATEST = [sieve.FARTHEST_KM, sieve.FASTEST, sieve.FASTEST_CLIMB]
@@ -73,21 +75,21 @@ class Slab:
         sightings = summaries.copy()
         for start in _SIGHTING_VECTORS:
             sightings[:, start : start + 3] = summaries[:, start : start + 3] @ self._of_date
-        index = self._groups, self._first, self._members, self._bounds, self._tracks
+        orbits = sieve.Orbits(self._groups, self._first, self._members, self._bounds, self._tracks)
         offsets_s = tt_s - self.middle_tt_s
 
         def work(start: int, stop: int) -> list[list[int]]:
-            found = np.empty(len(self._members), np.int64)
-            return [
-                found[
-                    : sieve.write_candidates(sighting, offset_s, with_burn, *index, found)
-                ].tolist()
-                for sighting, offset_s in zip(
-                    sightings[start:stop], offsets_s[start:stop], strict=True
-                )
-            ]
+            lists: list[list[int]] = []
+            found = np.empty(len(self._members) + _SPARE_ROOM, np.int64)
+            ends = np.empty(stop - start, np.int64)
+            while (first := start + len(lists)) < stop:
+                given = sightings[first:stop], offsets_s[first:stop]
+                done = sieve.write_candidates(*given, with_burn, orbits, found, ends)
+                lists += [found[a:b].tolist() for a, b in pairwise([0, *ends[:done].tolist()])]
+            return lists
 
-        return [slots for chunk in in_parallel(work, len(tt_s), 100) for slots in chunk]
+        chunk = _SIGHTINGS_PER_TASK if len(self._groups) else len(tt_s)
+        return [slots for lists in in_parallel(work, len(tt_s), chunk) for slots in lists]
 
     def _regroup(self) -> None:
         """A group is of one shell, and of neighbours: in plane, or if they are slow, in place."""
@@ -150,7 +152,7 @@ def _tracks(
 
     turned_rad = motion * (np.abs(elapsed_s) + SLAB_S / 2)
     nearness = (EARTH_RADIUS_KM / (axis_km * (1 - eccentricity))) ** 2
-    tide = _TIDE_PER_S2 / motion**2
+    tide = TIDAL_GRADIENT_PER_S2 / motion**2
     across = reach[:, 1] + _OSCULATION * nearness + tide * (6 + 3 * turned_rad)
     slip = _TESSERAL_MOTION * nearness / (1 - eccentricity) + 8 * tide
     along = reach[:, 0] + 2 * across + slip * turned_rad

@@ -4,14 +4,13 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
 from itertools import pairwise
 
 import numpy as np
-from scipy.special import chdtri
 
 from skyledger.estimation import update
 from skyledger.estimation.filter import Filter, Known, Updates
+from skyledger.estimation.gaussians import chi_squared_gate
 from skyledger.model.attributable import Attributable
 from skyledger.model.catalogue import Entry, Step
 
@@ -59,13 +58,8 @@ class Track:
         """The gate that the last tracklet fails, if any."""
         if not math.isfinite(self.log_ratio):
             return "no solution"
-        limit = _gate(int(self.verdict[update.FREEDOM]), miss_probability)
+        limit = chi_squared_gate(int(self.verdict[update.FREEDOM]), miss_probability)
         return "chi-squared" if self.verdict[update.DISTANCE_SQUARED] > limit else None
-
-
-@cache
-def _gate(freedom: int, miss_probability: float) -> float:
-    return float(chdtri(freedom, miss_probability))
 
 
 def extend(

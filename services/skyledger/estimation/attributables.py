@@ -10,7 +10,7 @@ import numpy as np
 from skyledger.astro.constants import ARCSEC_RAD
 from skyledger.astro.frames import horizon_axes_gcrf, site_gcrf
 from skyledger.astro.measurements import directions_gcrf, range_factors
-from skyledger.astro.vectors import dot, vector_at
+from skyledger.astro.vectors import cross, dot, plus, put, unit, vector_at
 from skyledger.compiled import kernel
 from skyledger.estimation import normal_points
 from skyledger.estimation.normal_points import write_normal_points
@@ -81,7 +81,9 @@ def _compress_alike(
     used = np.flatnonzero(np.isfinite(nodes[:, normal_points.TIME]))
     used = used[np.lexsort((nodes[used, normal_points.TIME], owner[used]))]
     first = np.searchsorted(owner[used], np.arange(len(counts) + 1))
-    points = _points(nodes[used], epochs_tt_s[owner[used]], sensor, tracklets[0].angle_frame)
+    points = points_from_rows(
+        nodes[used], epochs_tt_s[owner[used]], sensor, tracklets[0].angle_frame
+    )
 
     summaries = np.full((len(counts), column.SUMMARY_WIDTH), np.nan)
     summaries[:, column.AT_SITE : column.AT_SITE + 6] = site_gcrf(sensor, epochs_tt_s)
@@ -142,17 +144,15 @@ def _excess_noise(scatter: Floats) -> Floats:
     return np.sqrt(np.where(plain & (freedom > 0), squares / np.maximum(freedom, 1), 1.0))
 
 
-def _points(nodes: Floats, epochs_tt_s: Floats, sensor: Sensor, frame: AngleFrame) -> Floats:
-    offsets_s = nodes[:, normal_points.TIME]
-    tt_s = epochs_tt_s + offsets_s
-    values = nodes[:, normal_points.VALUES : normal_points.SIGMAS]
-    directions = values[:, :3] / np.linalg.norm(values[:, :3], axis=1, keepdims=True)
-    pole = horizon_axes_gcrf(sensor, tt_s)[:, 2] if frame == "azel" else np.array([0.0, 0.0, 1.0])
-    axes = np.cross(pole + 1e-12 * np.array([1.0, 2.0, 0.0]), directions)  # defined at the pole too
-    axes /= np.linalg.norm(axes, axis=1, keepdims=True)
-    sigmas = np.where(np.isnan(values[:, 1:]), np.inf, nodes[:, normal_points.SIGMAS :])
-    sites = site_gcrf(sensor, tt_s)
-    return np.column_stack([offsets_s, sites, directions, axes, values[:, 3:], sigmas])
+def points_from_rows(
+    rows: Floats, epochs_tt_s: Floats | float, sensor: Sensor, frame: AngleFrame
+) -> Floats:
+    """`Attributable.points` from rows of `normal_points`, whose times count from the epochs."""
+    tt_s = epochs_tt_s + rows[:, normal_points.TIME]
+    poles = horizon_axes_gcrf(sensor, tt_s)[:, 2].copy() if frame == "azel" else np.eye(3)[2:]
+    points = np.empty((len(rows), column.POINT_WIDTH))
+    _write_points(rows, site_gcrf(sensor, tt_s), poles, points)
+    return points
 
 
 def _field(tracklet: Tracklet, sensor: Sensor) -> tuple[float, float, float, float] | None:
@@ -160,6 +160,23 @@ def _field(tracklet: Tracklet, sensor: Sensor) -> tuple[float, float, float, flo
         return None
     width_deg, height_deg = sensor.field_of_view_deg
     return *tracklet.pointing_radec_rad, math.radians(width_deg), math.radians(height_deg)
+
+
+@kernel
+def _write_points(rows: Floats, sites: Floats, poles: Floats, points: Floats) -> None:
+    for i in range(len(rows)):
+        point, values = points[i], rows[i, normal_points.VALUES :]
+        point[column.OFFSET_S] = rows[i, normal_points.TIME]
+        for k in range(6):
+            point[column.SITE + k] = sites[i, k]
+        # A pole nudged off its place leaves an axis even for an object that stands on it.
+        pole = plus(vector_at(poles[i % len(poles)]), 1e-12, (1.0, 2.0, 0.0))
+        put(point[column.DIRECTION :], unit(vector_at(values)))
+        put(point[column.AXIS :], unit(cross(pole, vector_at(values))))
+        point[column.RANGE_KM], point[column.RANGE_RATE_KM_S] = values[3], values[4]
+        for k in range(4):
+            measured = math.isfinite(values[k + 1])
+            point[column.SIGMAS + k] = rows[i, normal_points.SIGMAS + k] if measured else math.inf
 
 
 @kernel

@@ -9,6 +9,7 @@ from skyledger.astro.elements import (
     cartesian_jacobian,
     equinoctial_from_cartesian,
     equinoctial_jacobian,
+    perigee_heights_km,
 )
 from skyledger.astro.lunisolar import lunisolar_drift
 from skyledger.astro.propagator import Propagator
@@ -42,7 +43,7 @@ class AnalyticDynamics:
     def priors(self, tt_s: Floats, elements: Floats) -> Floats:
         priors = np.empty((len(elements), 2, 2))
         priors[:] = (_DRAG_M2_KG, 0.0), (_RADIATION_M2_KG, _RADIATION_SCALE_M2_KG)
-        perigee_km = analytic.perigee_altitude_km(elements)
+        perigee_km = perigee_heights_km(elements)
         priors[:, 0, 1] = np.interp(perigee_km, _PERIGEE_KM, _DRAG_SCALE_M2_KG)
         return priors
 
@@ -70,7 +71,7 @@ class FullDynamics:
 
     def drag_ratios(self, tt_s: Floats, elements: Floats) -> Floats:
         """Our drag coefficient over the analytic one that gives the same decay."""
-        height_km = np.clip(np.nan_to_num(analytic.perigee_altitude_km(elements)), 120.0, 1500.0)
+        height_km = np.clip(np.nan_to_num(perigee_heights_km(elements)), 120.0, 1500.0)
         return analytic.density_kg_m3(height_km) / self._propagator.density_kg_m3(tt_s, height_km)
 
 

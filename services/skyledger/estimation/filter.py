@@ -27,11 +27,14 @@ from skyledger.estimation.modes import (
     neighbourhood_covariance,
     next_noise_levels,
 )
+from skyledger.estimation.residuals import pack
 from skyledger.model.arrays import Floats
 from skyledger.model.attributable import Attributable
 from skyledger.model.catalogue import Entry, Step
 from skyledger.model.orbit import DRAG, LONGITUDE, MOTION, Estimate
 from skyledger.model.settings.correlation import CorrelationSettings
+
+_UPDATES_PER_TASK = 32
 
 Known = Estimate | Entry
 """What a prediction starts from. An entry stands for its estimate, or else its element set."""
@@ -206,21 +209,16 @@ class Filter:
             np.zeros((count, update.VERDICT_WIDTH)),
         )
 
-        def work(start: int, stop: int) -> None:
-            for row in range(start, stop):
-                update.write_update(
-                    predictions.centres[row],
-                    predictions.parts[row],
-                    modes[row],
-                    attributables[row].points,
-                    attributables[row].systematic,
-                    done.elements[row],
-                    done.covariance[row],
-                    done.mode_probabilities[row],
-                    done.verdicts[row],
-                )
-
-        in_parallel(work, count, 128)
+        packed = pack(attributables)
+        given = predictions.centres, predictions.parts, modes, packed.first, packed.points
+        wanted = done.elements, done.covariance, done.mode_probabilities, done.verdicts
+        in_parallel(
+            lambda start, stop: update.write_updates(
+                start, stop, *given, packed.systematic, *wanted
+            ),
+            count,
+            _UPDATES_PER_TASK,
+        )
         return done
 
     def _propagate(self, estimates: dict[int, Estimate], made: Predictions) -> None:

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skyledger.astro.constants import MU_KM3_S2
-from skyledger.astro.elements import write_cartesian, write_cartesian_jacobian
+from skyledger.astro.elements import semi_major_axis_km, write_cartesian, write_cartesian_jacobian
 from skyledger.astro.vectors import norm, plus, vector_at
 from skyledger.compiled import kernel
 from skyledger.estimation.linalg import back_substitute, fold_row, start_from_unit_prior
@@ -108,7 +107,7 @@ def _linearise(elements: Floats, points: Floats, systematic: Floats, tangent: Ta
         misfit += fold_row(tangent.triangle, row)
 
     # The geometry bends over the range, and the orbit itself most sharply at perigee.
-    axis_km = (MU_KM3_S2 / elements[MOTION] ** 2) ** (1 / 3)
+    axis_km = semi_major_axis_km(elements[MOTION])
     position = vector_at(state)
     range_km = norm(plus(position, -1.0, vector_at(points[0, SITE:])))
     bending = axis_km / range_km * max(axis_km / norm(position), 1.0) ** 2

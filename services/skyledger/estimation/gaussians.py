@@ -1,8 +1,10 @@
-"""Many estimates at once: as Cartesian states, and mixtures of them."""
+"""Many estimates at once: their gates, their Cartesian states, and mixtures of them."""
 
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
+from scipy.special import chdtri
 
 from skyledger.astro.elements import (
     cartesian_from_equinoctial,
@@ -10,6 +12,12 @@ from skyledger.astro.elements import (
 )
 from skyledger.model.arrays import Floats
 from skyledger.model.orbit import LONGITUDE, Estimate
+
+
+@cache
+def chi_squared_gate(freedom: int, miss_probability: float) -> float:
+    """The squared Mahalanobis distance that a true pair exceeds with this probability."""
+    return float(chdtri(freedom, miss_probability))
 
 
 def stack(estimates: Sequence[Estimate]) -> tuple[Floats, Floats, Floats]:

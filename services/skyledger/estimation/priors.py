@@ -5,16 +5,17 @@ from functools import lru_cache
 
 import numpy as np
 
-from skyledger.astro.constants import DAY_S, EARTH_RADIUS_KM, MU_KM3_S2
+from skyledger.astro.constants import DAY_S, EARTH_RADIUS_KM
 from skyledger.astro.element_sets import satrec, states_gcrf
 from skyledger.astro.elements import (
     cartesian_from_equinoctial,
     equinoctial_from_cartesian,
     equinoctial_jacobian,
+    perigee_heights_km,
+    semi_major_axes_km,
 )
 from skyledger.astro.propagator import Propagator
 from skyledger.estimation.gaussians import difference, mapped
-from skyledger.estimation.process_noise import axis_km, perigee_km
 from skyledger.model.arrays import Floats
 from skyledger.model.catalogue import Entry
 from skyledger.model.orbit import DRAG, LONGITUDE, MOTION, RADIATION, ElementSet, Estimate, Orbit
@@ -75,7 +76,7 @@ def element_set_sigmas(figures: Floats, tt_s: Floats | float) -> tuple[Floats, F
     """
     epoch_tt_s, revolutions, eccentricity, half_rate = figures[:, :4].T
     age_s = tt_s - epoch_tt_s
-    semi_major_km = np.cbrt(MU_KM3_S2 / (revolutions * 2 * np.pi / DAY_S) ** 2)
+    semi_major_km = semi_major_axes_km(revolutions * 2 * np.pi / DAY_S)
     per_km = (1 + _ECCENTRIC_FACTOR * eccentricity) / semi_major_km
     along = np.interp(semi_major_km, _AXIS_KM, _ALONG_KM) * per_km
     drift = np.interp(semi_major_km, _AXIS_KM, _DRIFT_KM_DAY) * per_km / DAY_S
@@ -104,7 +105,7 @@ def element_set_covariance(figures: Floats, elements: Floats, tt_s: Floats) -> F
     motion, eccentricity = elements[:, MOTION], figures[:, 2]
     radius_km = np.linalg.norm(cartesian_from_equinoctial(elements)[:, :3], axis=1)
     oblate = (EARTH_RADIUS_KM / radius_km) ** 2
-    coupled = _OMITTED_OBLATE * eccentricity * oblate * axis_km(elements) / radius_km
+    coupled = _OMITTED_OBLATE * eccentricity * oblate * semi_major_axes_km(motion) / radius_km
     omitted = (_OMITTED_TESSERAL * oblate) ** 2 + coupled**2 + (_OMITTED_TIDE / motion**2) ** 2
     covariance[:, MOTION, MOTION] += omitted * motion**2
     covariance[:, [1, 2], [1, 2]] += (
@@ -145,7 +146,7 @@ def drag_from_bstar(
     sets: Sequence[ElementSet], elements: Floats, tt_s: Floats, propagator: Propagator
 ) -> tuple[Floats, Floats]:
     """The coefficient with which our atmosphere gives each set's decay, and its sigma."""
-    height_km = np.clip(np.nan_to_num(perigee_km(elements) - EARTH_RADIUS_KM), 130.0, 1000.0)
+    height_km = np.clip(np.nan_to_num(perigee_heights_km(elements)), 130.0, 1000.0)
     theirs = _BSTAR_DENSITY_KG_M3 * (42.0 / (height_km - 78.0)) ** 4
     bstar = np.array([element_set.bstar for element_set in sets])
     drag = _DRAG_PER_BSTAR_M2_KG * bstar * theirs / propagator.density_kg_m3(tt_s, height_km)
@@ -173,7 +174,7 @@ def estimates_from_orbits(orbits: Sequence[Orbit]) -> list[Estimate]:
         for which, given in ((DRAG, orbit.drag_m2_kg), (RADIATION, orbit.radiation_m2_kg)):
             elements[row, which] = elements[row, which] if given is None else given
     revolutions = elements[:, MOTION] * DAY_S / (2 * np.pi)
-    eccentricity = 1 - perigee_km(elements) / axis_km(elements)
+    eccentricity = np.hypot(elements[:, 1], elements[:, 2])
     figures = np.column_stack([tt_s, revolutions, eccentricity, 0 * tt_s, np.ones((len(tt_s), 6))])
     covariance = np.where(
         cartesian.any(axis=(1, 2), keepdims=True),

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from skyledger.astro.constants import DAY_S, EARTH_RADIUS_KM, MU_KM3_S2
-from skyledger.astro.elements import write_equinoctial_jacobian
+from skyledger.astro.constants import DAY_S, EARTH_RADIUS_KM
+from skyledger.astro.elements import perigee_heights_km, write_equinoctial_jacobian
 from skyledger.compiled import kernel
 from skyledger.model.arrays import Floats
 from skyledger.model.orbit import DRAG, LONGITUDE, MOTION, RADIATION
@@ -16,18 +16,6 @@ _RADIATION_DRIFT = 0.015  # fraction in a day: attitude and reflectivity change
 _FLICKER_S = 0.25 * DAY_S  # density also flickers about its drift, for about this long
 _MISDIRECTED_DRAG = np.array([0.2, 0.2, 0.03, 0.03])  # in h, k, p, q, of the axis's relative loss
 _HIGH_HARMONICS = 0.5e-6  # what gravity beyond our degree does in a day to the shape of a low orbit
-
-
-def axis_km(elements: Floats) -> Floats:
-    """The semi-major axis."""
-    semi_major: Floats = np.cbrt(MU_KM3_S2 / elements[..., MOTION] ** 2)
-    return semi_major
-
-
-def perigee_km(elements: Floats) -> Floats:
-    """The least distance from the Earth's centre."""
-    least: Floats = axis_km(elements) * (1 - np.hypot(elements[..., 1], elements[..., 2]))
-    return least
 
 
 def impulse_covariance(elements: Floats, elapsed_s: Floats) -> Floats:
@@ -95,7 +83,7 @@ def coefficient_noise(
 
 def gravity_noise(elements: Floats, elapsed_s: Floats) -> Floats:
     """Shape (N, 8, 8): from the harmonics left out, which bend an orbit but keep its energy."""
-    size = _HIGH_HARMONICS * (EARTH_RADIUS_KM / perigee_km(elements)) ** 8
+    size = _HIGH_HARMONICS * (1 + perigee_heights_km(elements) / EARTH_RADIUS_KM) ** -8
     variance = size**2 * np.abs(elapsed_s) / DAY_S
     noise = np.zeros((len(elements), 8, 8))
     noise[:, range(1, 6), range(1, 6)] = variance[:, None]

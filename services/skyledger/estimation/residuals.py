@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skyledger.astro.constants import EARTH_RADIUS_KM, J2, MU_KM3_S2
+from skyledger.astro.constants import EARTH_RADIUS_KM, J2, MU_KM3_S2, TIDAL_GRADIENT_PER_S2
 from skyledger.astro.measurements import sight
 from skyledger.astro.vectors import Vector, cross, dot, norm, plus, put, scaled, vector_at
 from skyledger.compiled import kernel
@@ -18,8 +18,7 @@ RESIDUAL = 6
 """An equation is six partials by the GCRF state at the epoch, then measured less predicted."""
 
 _STEP_RAD = 0.03
-_TESSERAL_KM_S2 = 2e-7  # what the short arc leaves out at the surface,
-_TIDAL_PER_S2 = 1.5e-13  # and for each km from the centre
+_TESSERAL_KM_S2 = 2e-7  # what the short arc leaves out at the surface, beside the tides
 
 
 class Packed(NamedTuple):
@@ -90,7 +89,7 @@ def whiten(points: Floats, systematic: Floats, radius_km: float, equations: Floa
     takes a fraction of the weighted mean off each equation.
     """
     neglected_km_s2 = _TESSERAL_KM_S2 * (EARTH_RADIUS_KM / radius_km) ** 4
-    neglected_km_s2 += _TIDAL_PER_S2 * radius_km
+    neglected_km_s2 += TIDAL_GRADIENT_PER_S2 * radius_km
     weights, measured = np.empty(len(points)), 0
     for k in range(4):
         total = 0.0

@@ -9,10 +9,10 @@ import math
 
 import numpy as np
 
-from skyledger.astro.constants import EARTH_RADIUS_KM, MU_KM3_S2
-from skyledger.astro.elements import write_cartesian, write_cartesian_jacobian
+from skyledger.astro.constants import EARTH_RADIUS_KM
+from skyledger.astro.elements import semi_major_axis_km, write_cartesian, write_cartesian_jacobian
 from skyledger.astro.vectors import norm, vector_at
-from skyledger.compiled import kernel
+from skyledger.compiled import borrowed, kernel
 from skyledger.estimation.gauss_newton import blank_tangent, iterate, write_product
 from skyledger.estimation.linalg import (
     cholesky,
@@ -22,7 +22,7 @@ from skyledger.estimation.linalg import (
     write_posterior,
 )
 from skyledger.estimation.residuals import RESIDUAL, write_equations, write_raw_equations
-from skyledger.model.arrays import Floats
+from skyledger.model.arrays import Floats, Ints
 from skyledger.model.attributable import SIGMAS
 from skyledger.model.orbit import LONGITUDE, MOTION
 
@@ -51,7 +51,37 @@ _UNMAPPED_OSCULATION = 1e-4  # the part of that which the transition matrix miss
 
 
 @kernel
-def write_update(
+def write_updates(
+    start: int,
+    stop: int,
+    centres: Floats,
+    parts: Floats,
+    modes: Floats,
+    first: Ints,
+    points: Floats,
+    systematic: Floats,
+    elements: Floats,
+    covariance: Floats,
+    probabilities: Floats,
+    verdicts: Floats,
+) -> None:
+    """`_write_update` for these rows of each array. The attributables are as in `Packed`."""
+    for i in range(start, stop):
+        _write_update(
+            borrowed(centres)[i],
+            borrowed(parts)[i],
+            borrowed(modes)[i],
+            borrowed(points)[first[i] : first[i + 1]],
+            borrowed(systematic)[i],
+            elements[i],
+            covariance[i],
+            probabilities[i],
+            verdicts[i],
+        )
+
+
+@kernel
+def _write_update(
     centres: Floats,
     parts: Floats,
     modes: Floats,
@@ -152,7 +182,7 @@ def _nearness(elements: Floats) -> float:
     state = np.empty(6)
     write_cartesian(elements, state)
     radius_km = norm(vector_at(state))
-    axis_km = (MU_KM3_S2 / elements[MOTION] ** 2) ** (1 / 3)
+    axis_km = semi_major_axis_km(elements[MOTION])
     return float((EARTH_RADIUS_KM / radius_km) ** 2 * (axis_km / radius_km) ** 3)
 
 

@@ -24,8 +24,6 @@ from skyledger.model.errors import InputError
 from skyledger.model.orbit import ElementSet, Orbit
 from skyledger.model.tracklet import Rejection
 
-__all__ = ["STATE_COLUMNS", "Notice", "read_catalogue"]
-
 STATE_COLUMNS = ("x_km", "y_km", "z_km", "vx_km_s", "vy_km_s", "vz_km_s")
 
 _Entry = ElementSet | Orbit | Rejection

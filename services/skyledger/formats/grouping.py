@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterable, Iterator, Mapping
 from typing import TypeVar
 
+import erfa
 import msgspec
 import numpy as np
 
@@ -253,6 +254,4 @@ def _follows(group: list[Loose], observation: Loose, sigma_rad: float) -> bool:
 
 
 def _direction(observation: Loose) -> Floats:
-    first, second = observation.values[:2]
-    level = math.cos(second)
-    return np.array([level * math.cos(first), level * math.sin(first), math.sin(second)])
+    return np.asarray(erfa.s2c(*observation.values[:2]))

@@ -17,8 +17,6 @@ from skyledger.model.sensor import Sensor
 from skyledger.model.settings import Settings
 from skyledger.model.tracklet import Frame, Rejection
 
-__all__ = ["Notice", "Sourced", "read_observations"]
-
 _Item = Sourced | Frame | Rejection | Notice
 
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from skyledger.astro.constants import EARTH_RADIUS_KM, MU_KM3_S2
+from skyledger.astro.constants import DAY_S, EARTH_RADIUS_KM, MU_KM3_S2
 from skyledger.astro.time import iso_from_tt
 from skyledger.formats.values import quoted, suggestion
 from skyledger.model.arrays import Floats
@@ -22,7 +22,7 @@ from skyledger.model.tracklet import (
 MAX_DETECTIONS = 50_000
 """In one frame."""
 
-_YEAR_S = 365.25 * 86400
+_YEAR_S = 365.25 * DAY_S
 _FIRST_TT_S, _LAST_TT_S = -43 * _YEAR_S, 100 * _YEAR_S
 _RIGHT_ANGLE = math.pi / 2 + 1e-12
 # A mountain site sees a little below the horizontal, and refraction and noise add to that.

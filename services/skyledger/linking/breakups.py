@@ -7,7 +7,7 @@ import numpy as np
 
 from skyledger.astro.analytic import ADVANCE, APSE, NODE, secular_rates
 from skyledger.astro.constants import DAY_S, MU_KM3_S2
-from skyledger.astro.elements import cartesian_from_equinoctial
+from skyledger.astro.elements import cartesian_from_equinoctial, semi_major_axes_km
 from skyledger.estimation.filter import Filter
 from skyledger.linking.mean_orbits import MeanOrbits
 from skyledger.model.arrays import Floats, Ints
@@ -123,7 +123,7 @@ def _trace(
     motion = starts.elements[0, MOTION]
     if not motion > 0:
         return None
-    step_s, axis_km = 2 * np.pi / motion / _SAMPLES_PER_TURN, np.cbrt(MU_KM3_S2 / motion**2)
+    step_s, axis_km = 2 * np.pi / motion / _SAMPLES_PER_TURN, semi_major_axes_km(motion)
     earliest_tt_s = max(seen_tt_s[0] - LOOK_BACK_S, known_since_tt_s[parent])
     tt_s = np.arange(earliest_tt_s, seen_tt_s[-1] + step_s, step_s)
     states = orbit_filter.propagator.propagate(

@@ -12,6 +12,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import erfa
 import numpy as np
 from msgspec.structs import replace
 
@@ -111,8 +112,7 @@ def _index(frames: list[Frame], sigma_rad: float) -> tuple[Sky, Floats]:
     table = np.zeros((len(frames), FRAME_WIDTH))
     directions, angles, occupancy, cell_count = [], [], [], 0
     for row, frame in zip(table, frames, strict=True):
-        ra, dec = frame.radec_rad.T
-        points = np.column_stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)])
+        points = erfa.s2c(*frame.radec_rad.T)
         row[TIME_S], row[FIRST_CELL] = frame.tt_s - frames[0].tt_s, cell_count
         cells = _lay_grid(points, sigma_rad, row)
         order = np.argsort(cells, kind="stable")

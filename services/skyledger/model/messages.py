@@ -10,6 +10,7 @@ from skyledger.model.orbit import Orbit
 from skyledger.model.tracklet import Frame, Rejection, Tracklet
 
 _Message = TypeVar("_Message")
+_WINDOW_S = 1800.0
 
 
 class Candidates(Struct, frozen=True, kw_only=True):
@@ -31,6 +32,11 @@ class Promotion(Struct, frozen=True, kw_only=True):
     promotion_id: str
     object_id: str | None
     tracklet_ids: tuple[str, ...]
+
+
+def field_key(sensor_id: str, tt_s: float) -> str:
+    """A key that keeps a field's tracklets together, yet spreads a sensor over the partitions."""
+    return f"{sensor_id}/{tt_s // _WINDOW_S:.0f}"
 
 
 @dataclass(frozen=True)

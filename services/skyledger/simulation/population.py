@@ -6,7 +6,11 @@ import numpy as np
 from numpy.random import Generator
 
 from skyledger.astro.constants import DAY_S, EARTH_RADIUS_KM, EARTH_ROTATION_RAD_S, MU_KM3_S2
-from skyledger.astro.elements import cartesian_from_equinoctial, equinoctial_from_cartesian
+from skyledger.astro.elements import (
+    cartesian_from_equinoctial,
+    equinoctial_from_cartesian,
+    semi_major_axes_km,
+)
 from skyledger.estimation.gaussians import to_cartesian
 from skyledger.model.arrays import Floats
 from skyledger.model.orbit import DRAG, RADIATION, Orbit
@@ -90,7 +94,7 @@ def draw_catalogue(
 ) -> list[Orbit]:
     """Orbits whose errors are drawn from their own covariance, in equinoctial elements."""
     elements = equinoctial_from_cartesian(states)
-    along_rad = sigma_km / np.cbrt(MU_KM3_S2 / elements[:, 0] ** 2)
+    along_rad = sigma_km / semi_major_axes_km(elements[:, 0])
     sigmas = np.zeros_like(elements)
     sigmas[:, :6] = along_rad[:, None] * [1 / DAY_S, 0.1, 0.1, 0.1, 0.1, 1.0]
     sigmas[:, 3:5] *= 1 + elements[:, 3:4] ** 2 + elements[:, 4:5] ** 2

@@ -72,6 +72,13 @@ AWAITING_PROMOTION = Index("awaiting-promotion")
 AWAITING_LEFTOVERS = Index("awaiting-leftovers")
 """Objects that are new or much changed, and have yet to be shown the leftovers."""
 
+AWAITING = {
+    "association": AWAITING_ASSOCIATION,
+    "linking": AWAITING_LINKING,
+    "promotion": AWAITING_PROMOTION,
+}
+"""The queues of the flow, by the step that they wait for."""
+
 
 def tracklets_with(outcome: str) -> Index:
     return Index(f"tracklets:outcome:{outcome}")

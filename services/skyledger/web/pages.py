@@ -16,7 +16,7 @@ from skyledger.web.access import AtDesk
 from skyledger.web.addresses import address
 from skyledger.web.api import Listing, Offset
 from skyledger.web.rendering import render
-from skyledger.workers.linking_tables import HEAD, TREE
+from skyledger.workers.linking.tables import HEAD, TREE
 from skyledger.workers.records import fingerprint
 
 router = APIRouter(default_response_class=HTMLResponse)

@@ -16,7 +16,7 @@ from skyledger.model.messages import CANDIDATES, Candidates
 from skyledger.store import tables
 from skyledger.store.transaction import Transaction
 from skyledger.workers.engine import Engine
-from skyledger.workers.linking import Linker
+from skyledger.workers.linking.linker import Linker
 from skyledger.workers.records import decide, moved_by, raise_event, request_update
 from skyledger.workers.stage import Refusals, Stage
 
@@ -72,7 +72,7 @@ class AssociationStage(Stage[Candidates]):
         return self._review_leftovers(transaction) or self._linker.step(transaction)
 
     def use_wait(self, transaction: Transaction) -> bool:
-        """Linking goes to a worker with time to spare, or all would wait for the one that has it."""
+        """Linking goes to a worker with time to spare, or all would wait for the one with it."""
         due = self._engine.store.size(tables.AWAITING_LINKING) > 0
         return due and self._linker.step(transaction, stand_in=True)
 

@@ -5,11 +5,11 @@ from collections import defaultdict
 import numpy as np
 from msgspec.structs import replace
 
-from skyledger.astro.constants import DAY_S, EARTH_RADIUS_KM
+from skyledger.astro.constants import DAY_S
+from skyledger.astro.elements import perigee_heights_km
 from skyledger.astro.time import iso_from_tt
 from skyledger.estimation import priors
 from skyledger.estimation.gaussians import stack
-from skyledger.estimation.process_noise import perigee_km
 from skyledger.model.catalogue import Entry
 from skyledger.store import tables
 from skyledger.workers.engine import Engine
@@ -96,7 +96,7 @@ def _decayed(engine: Engine, entries: list[Entry], by_tt_s: float) -> list[Entry
     overdue = [entry for entry in entries if 0 < by_tt_s - entry.tt_s < _LONGEST_FORECAST_S]
     fitted = [entry for entry in overdue if entry.estimate]
     _, elements, _ = stack([entry.estimate for entry in fitted if entry.estimate])
-    low = perigee_km(elements) < EARTH_RADIUS_KM + _LOW_PERIGEE_KM
+    low = perigee_heights_km(elements) < _LOW_PERIGEE_KM
     fitted = [entry for entry, falling in zip(fitted, low, strict=True) if falling]
     unfitted = [entry for entry in overdue if entry.estimate is None]
     sets = [entry.element_set for entry in unfitted if entry.element_set]

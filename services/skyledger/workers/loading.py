@@ -18,9 +18,9 @@ from skyledger.model.tracklet import Rejection
 from skyledger.store import tables
 from skyledger.store.store import Store
 from skyledger.store.transaction import Transaction, transact
-from skyledger.workers import calibration
+from skyledger.workers.calibration.calibrator import DUE
 from skyledger.workers.engine import Engine
-from skyledger.workers.founding import call_for_review
+from skyledger.workers.founding.founder import call_for_review
 from skyledger.workers.ledger import Ledger
 from skyledger.workers.publishing import orbits_of
 from skyledger.workers.records import reject
@@ -39,7 +39,7 @@ def load_sensors(store: Store, sensors: Mapping[str, Sensor]) -> None:
             if known.get(name) != sensor:
                 transaction.put(tables.SENSOR, name, sensor)
                 transaction.delete(tables.CALIBRATION, name)
-                transaction.delete(tables.NUMBER, calibration.DUE)
+                transaction.delete(tables.NUMBER, DUE)
 
     transact(store, work)
 

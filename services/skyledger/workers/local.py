@@ -17,13 +17,11 @@ from skyledger.workers.engine import Engine
 from skyledger.workers.prefilter import Prefilter
 from skyledger.workers.promotion import PromotionStage
 from skyledger.workers.records import reject
-from skyledger.workers.stage import Stage, take_through
+from skyledger.workers.stage import BATCH_SIZE, BATCH_SPAN_S, Stage, take_through
 from skyledger.workers.tracklets import TrackletStage
 
 _log = logging.getLogger(__name__)
 
-_BATCH_SIZE = 500
-_BATCH_SPAN_S = 3600.0
 _FRAMES_PER_BATCH = 50
 
 
@@ -134,9 +132,9 @@ def _batches(items: Iterable[Sourced | Frame]) -> Iterator[list[Sourced | Frame]
             tracklet = item.tracklet
             start_tt_s, end_tt_s = float(tracklet.tt_s[0]), float(tracklet.tt_s[-1])
             newest_tt_s = max(newest_tt_s, start_tt_s)
-            full = len(batch) >= _BATCH_SIZE or newest_tt_s > opened_tt_s + _BATCH_SPAN_S
+            full = len(batch) >= BATCH_SIZE or newest_tt_s > opened_tt_s + BATCH_SPAN_S
             in_field = start_tt_s <= field_ends_tt_s.get(tracklet.sensor_id, float("-inf"))
-            cut = full and (not in_field or len(batch) >= 2 * _BATCH_SIZE)
+            cut = full and (not in_field or len(batch) >= 2 * BATCH_SIZE)
             field_ends_tt_s[tracklet.sensor_id] = end_tt_s
             if cut:
                 opened_tt_s = newest_tt_s = start_tt_s

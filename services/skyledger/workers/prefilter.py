@@ -8,7 +8,7 @@ from skyledger.astro.time import iso_from_tt
 from skyledger.estimation.attributables import compress
 from skyledger.formats.validation import check_tracklet
 from skyledger.model.errors import InputError
-from skyledger.model.messages import CANDIDATES, TRACKLETS, Candidates
+from skyledger.model.messages import CANDIDATES, TRACKLETS, Candidates, field_key
 from skyledger.model.tracklet import Tracklet
 from skyledger.store import tables
 from skyledger.store.transaction import Transaction
@@ -17,7 +17,6 @@ from skyledger.workers.records import CLOCK, HORIZON, clock_tt_s
 from skyledger.workers.stage import Refusals, Stage
 
 _MOST_AWAITING = 1500
-_WINDOW_S = 1800.0  # one sensor's tracklets of one window meet in one association worker
 _ARRIVALS = "arrivals_tt_s"
 _ARRIVALS_KEPT = 33
 _CLOCK_STEP_S = 0.25 * DAY_S  # the most that one tracklet can advance the clock
@@ -53,9 +52,7 @@ class Prefilter(Stage[Tracklet]):
                 after_burn_ids=tuple(after_burn),
                 catalogue_version=engine.catalogue.mirror.version,
             )
-            transaction.emit(
-                CANDIDATES, f"{attributable.sensor_id}/{tt_s // _WINDOW_S:.0f}", message
-            )
+            transaction.emit(CANDIDATES, field_key(attributable.sensor_id, tt_s), message)
         transaction.count("tracklets", len(fresh))
         transaction.count("candidates", sum(len(own.coasting) for own in passed))
         _advance_clock(transaction, [attributable.tt_s for attributable in attributables])

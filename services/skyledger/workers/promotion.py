@@ -6,9 +6,9 @@ from functools import cached_property
 from skyledger.model.messages import PROMOTIONS, Promotion
 from skyledger.store import tables
 from skyledger.store.transaction import Transaction
-from skyledger.workers.calibration import Calibrator
+from skyledger.workers.calibration.calibrator import Calibrator
 from skyledger.workers.engine import Engine
-from skyledger.workers.founding import Founder
+from skyledger.workers.founding.founder import Founder
 from skyledger.workers.housekeeping import keep_house
 from skyledger.workers.ledger import Ledger
 from skyledger.workers.stage import Refusals, Stage

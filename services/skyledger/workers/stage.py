@@ -17,6 +17,9 @@ from skyledger.workers.records import reject
 _Message = TypeVar("_Message")
 _log = logging.getLogger(__name__)
 
+BATCH_SIZE, BATCH_SPAN_S = 500, 3600.0
+"""A batch is cut at about so many messages, or so much observation time."""
+
 Refusals = dict[int, str]
 """Causes, by position in the batch."""
 

@@ -15,7 +15,7 @@ from skyledger.store import tables
 from skyledger.store.transaction import transact
 from skyledger.transport.clients import MAX_MESSAGE_BYTES, make_admin
 from skyledger.transport.topics import Cluster
-from skyledger.workers.linking import Linker
+from skyledger.workers.linking.linker import Linker
 from skyledger.workers.prefilter import Prefilter
 from skyledger.workers.service import brake, relay
 from skyledger.workers.service.connection import service_store

@@ -65,14 +65,11 @@ def simulate(
 
 def write_survey(survey: "Survey", out: Path) -> None:
     """Generate the survey into a folder, which is made if need be."""
+    from skyledger.formats.output import make_folder
     from skyledger.formats.records import record_from_orbit, record_from_tracklet, write_jsonl
     from skyledger.formats.sensors import write_sensors
-    from skyledger.model.errors import InputError
 
-    try:
-        out.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot make the folder {out}: {error.strerror}") from None
+    make_folder(out)
     write_sensors(out / SENSORS_FILE, survey.sensors)
     write_jsonl(out / CATALOGUE_FILE, map(record_from_orbit, survey.catalogue))
     write_jsonl(

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from skyledger.astro.constants import EARTH_RADIUS_KM, MU_KM3_S2
-from skyledger.astro.kepler import semi_major_axis_km
+from skyledger.astro.elements import semi_major_axis_km
 from skyledger.astro.vectors import Vector, cross, dot, norm, plus, put, scaled, unit, vector_at
 from skyledger.compiled import kernel
 from skyledger.linking.optical.population import circular_density, eccentric_density

@@ -7,7 +7,8 @@ each count of revolutions here gives one start, from which Gauss-Newton goes dow
 import math
 
 from skyledger.astro.constants import MU_KM3_S2
-from skyledger.astro.kepler import precession, semi_major_axis_km
+from skyledger.astro.elements import semi_major_axis_km
+from skyledger.astro.kepler import precession
 from skyledger.astro.lambert import solve_lambert
 from skyledger.astro.vectors import Vector, cross, dot, norm, plus, put, scaled, turned, vector_at
 from skyledger.compiled import kernel

@@ -7,12 +7,11 @@ import numpy as np
 
 from skyledger.astro.analytic import TIDE_PER_S2
 from skyledger.astro.constants import EARTH_RADIUS_KM, MU_KM3_S2
+from skyledger.astro.elements import orbit_axes, semi_major_axis_km
 from skyledger.astro.kepler import (
     angular_momentum_km2_s,
     oblateness,
-    orbit_axes,
     precession,
-    semi_major_axis_km,
     wrapped,
     write_advanced,
 )
@@ -126,7 +125,7 @@ def _write_passes(
 def _write_near(regions: Floats, tt_s: float, mean: Floats, covariance: Floats, near: Ints) -> int:
     """List the rows that lie and move in the orbit's plane, on the right side of the Earth."""
     n, axis_km, momentum = mean[0], semi_major_axis_km(mean[0]), angular_momentum_km2_s(mean)
-    f, g, pole = orbit_axes(mean)
+    f, g, pole = orbit_axes(mean[3], mean[4])
     n_doubt = _SIGMAS * math.sqrt(covariance[0, 0])
     doubt = n_doubt / n + _SIGMAS * math.sqrt(covariance[1, 1] + covariance[2, 2]) + 1e-3
     reach = math.hypot(mean[1], mean[2]) + doubt
@@ -180,7 +179,7 @@ def _phase_lag(
     variance of that."""
     write_advanced(mean, elapsed_s, moved)
     h, k = moved[1], moved[2]
-    f, g, _ = orbit_axes(moved)
+    f, g, _ = orbit_axes(moved[3], moved[4])
     axis_km, root = semi_major_axis_km(moved[0]), math.sqrt(1.0 - h * h - k * k)
     position, true_rad, e_cosine = vector_at(region[AT_DIRECTION:]), 0.0, 0.0
     for _ in range(4):

@@ -10,11 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from skyledger.astro.constants import DAY_S, EARTH_RADIUS_KM, LIGHT_KM_S
-from skyledger.astro.elements import write_cartesian, write_cartesian_jacobian
+from skyledger.astro.elements import semi_major_axis_km, write_cartesian, write_cartesian_jacobian
 from skyledger.astro.kepler import (
     angular_momentum_km2_s,
     oblateness,
-    semi_major_axis_km,
     write_advanced,
 )
 from skyledger.astro.vectors import cross, dot, plus, unit, vector_at

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from skyledger.astro.kepler import semi_major_axis_km
+from skyledger.astro.elements import semi_major_axis_km
 from skyledger.compiled import kernel
 from skyledger.model.arrays import Floats
 

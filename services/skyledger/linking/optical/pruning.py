@@ -16,8 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 from daceypy import DA
-from scipy.special import chdtri
 
+from skyledger.estimation.gaussians import chi_squared_gate
 from skyledger.linking.optical.admissible import Bounds
 from skyledger.linking.optical.targets import (
     Evidence,
@@ -67,7 +67,7 @@ class Survivor:
 
 def threshold(dimensions: int) -> float:
     """On J: 6.91 for an observation, 9.23 for a tracklet and 11.23 for a track."""
-    return 0.5 * float(chdtri(dimensions, _MISS_RATE))
+    return 0.5 * chi_squared_gate(dimensions, _MISS_RATE)
 
 
 class Pruner:

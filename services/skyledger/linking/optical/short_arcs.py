@@ -7,8 +7,8 @@ import numpy as np
 from daceypy import DACEException
 
 from skyledger.astro.constants import LIGHT_KM_S
-from skyledger.astro.elements import cartesian_from_equinoctial
-from skyledger.astro.kepler import angular_momentum_km2_s, oblateness, semi_major_axis_km
+from skyledger.astro.elements import cartesian_from_equinoctial, semi_major_axis_km
+from skyledger.astro.kepler import angular_momentum_km2_s, oblateness
 from skyledger.linking.optical.admissible import TT_S, Bounds, range_to_radius_km
 from skyledger.linking.optical.initial_value import model_errors_rad
 from skyledger.linking.optical.pruning import Domain, Pruner

@@ -1,6 +1,6 @@
-"""What a short-arc orbit is tested against: an observation, a tracklet or another track.
+"""What a short-arc orbit is tested against: an observation, or a tracklet.
 
-These are the three target functions of Pirovano, Principe and Armellin (2020), section 3.1. Each
+These are two of the target functions of Pirovano, Principe and Armellin (2020), section 3.1. Each
 gives whitened residuals for a state, whose six numbers may be arrays or Taylor polynomials.
 """
 
@@ -76,23 +76,6 @@ class Sweep(Observation):
         return [angle * (2.0 / self.sigma_rad) for angle in angles] + [
             (rates[k] - measured[k]) * (2.0 / self.rate_sigma_rad_s) for k in range(2)
         ]
-
-
-@dataclass(frozen=True, eq=False)
-class Track:
-    """An orbit determined from another arc."""
-
-    tt_s: float
-    state: Floats
-    covariance: Floats
-
-    @cached_property
-    def _whitening(self) -> Floats:
-        return np.asarray(np.linalg.inv(np.linalg.cholesky(self.covariance)))
-
-    def residuals(self, state: Sequence[Number]) -> list[Number]:
-        miss = [own - other for own, other in zip(state, self.state.tolist(), strict=True)]
-        return [combined(row[: k + 1], miss[: k + 1]) for k, row in enumerate(self._whitening)]
 
 
 def combined(weights: Floats, values: Sequence[Number]) -> Number:

@@ -10,10 +10,11 @@ import time
 from skyledger.store import tables
 from skyledger.store.store import Store
 from skyledger.store.tables import Index
+from skyledger.workers.stage import BATCH_SPAN_S
 
-_ONE_BATCH_S = 4500.0  # with less, association and promotion would take turns
+_ONE_BATCH_S = 1.25 * BATCH_SPAN_S  # with less, association and promotion would take turns
 _LEADS_S = {
-    "prefilter": {tables.AWAITING_ASSOCIATION: 2 * 3600.0},
+    "prefilter": {tables.AWAITING_ASSOCIATION: 2 * BATCH_SPAN_S},
     "association": {
         tables.AWAITING_PROMOTION: _ONE_BATCH_S,
         tables.AWAITING_LINKING: 3 * _ONE_BATCH_S,  # a new object collects what it missed

@@ -26,12 +26,11 @@ from skyledger.transport.inbox import Inbox, Letter
 from skyledger.transport.registry import RegistryError
 from skyledger.workers.service.progress import Heads
 from skyledger.workers.service.wire import read_message
+from skyledger.workers.stage import BATCH_SIZE, BATCH_SPAN_S
 
 _log = logging.getLogger(__name__)
 
 _UNIX_EPOCH_TT_S = float(tt_from_unix_us(0))
-_BATCH_SIZE = 500
-_BATCH_SPAN_S = 3600.0
 _FIELD_S = 30.0  # a full batch takes this much more, so as not to cut a field in two
 _PATIENCE_S = 30.0  # with a partition that is offline, or that no worker reads
 
@@ -69,7 +68,7 @@ class Feed:
         if not self._may_go_on(blind and bool(queues)):
             return []
         oldest = min((t for t in (*heads.values(), *others) if math.isfinite(t)), default=math.inf)
-        return self._merge(queues, heads, oldest + _BATCH_SPAN_S)
+        return self._merge(queues, heads, oldest + BATCH_SPAN_S)
 
     def is_drained(self) -> bool:
         """Whether nothing waits: with us, or on a topic that sensors write, with any worker."""
@@ -90,11 +89,11 @@ class Feed:
         heap = sorted((turn, number, 0) for number, turn in heads.items())
         batch: list[Letter] = []
         size_bytes = 0
-        while heap and len(batch) < 2 * _BATCH_SIZE and size_bytes < MAX_MESSAGE_BYTES:
+        while heap and len(batch) < 2 * BATCH_SIZE and size_bytes < MAX_MESSAGE_BYTES:
             turn, number, at = heapq.heappop(heap)
             if turn > until_tt_s + _FIELD_S:
                 break
-            if len(batch) >= _BATCH_SIZE and math.isfinite(turn):
+            if len(batch) >= BATCH_SIZE and math.isfinite(turn):
                 until_tt_s = min(until_tt_s, turn)
             letters = queues[number]
             batch.append(letters[at])

@@ -11,6 +11,7 @@ from typing import Any
 
 from skyledger.model.messages import TRACKLETS
 from skyledger.model.tracklet import MAX_IDENTIFIER_LENGTH, Rejection
+from skyledger.store import tables
 from skyledger.store.store import Store
 from skyledger.store.transaction import Transaction, transact
 from skyledger.transport.clients import MAX_MESSAGE_BYTES
@@ -20,7 +21,6 @@ from skyledger.workers.service.brake import Brake
 from skyledger.workers.service.feed import Feed
 from skyledger.workers.service.metrics import Metrics
 from skyledger.workers.service.progress import Arrivals, Progress
-from skyledger.workers.service.status import AWAITING
 from skyledger.workers.stage import Stage, take_through
 
 _log = logging.getLogger(__name__)
@@ -97,7 +97,7 @@ class Loop:
         return (
             time.monotonic() > self._active_at + _QUIET_S
             and self._feed.is_drained()
-            and not any(map(self._store.size, AWAITING.values()))
+            and not any(map(self._store.size, tables.AWAITING.values()))
         )
 
     def _may_take(self, batch: list[Letter]) -> bool:

@@ -14,7 +14,7 @@ from skyledger.model.catalogue import Calibration
 from skyledger.model.decisions import EventKind, Outcome
 from skyledger.store import tables
 from skyledger.store.store import Store
-from skyledger.workers.linking_tables import HYPOTHESIS
+from skyledger.workers.linking.tables import HYPOTHESIS
 from skyledger.workers.records import CLOCK
 from skyledger.workers.service.metrics import Reading
 from skyledger.workers.service.status import Flow

@@ -18,12 +18,6 @@ INPUTS = {
 }
 """The topic that each kind of worker reads."""
 
-AWAITING = {
-    "association": tables.AWAITING_ASSOCIATION,
-    "linking": tables.AWAITING_LINKING,
-    "promotion": tables.AWAITING_PROMOTION,
-}
-
 
 @dataclass(frozen=True)
 class Flow:
@@ -58,7 +52,7 @@ def read_flow(cluster: Cluster, store: Store) -> Flow:
     return Flow(
         backlogs=backlogs,
         outbox=int(store.client.xlen(outbox_key(store))),
-        awaiting={name: store.size(index) for name, index in AWAITING.items()},
+        awaiting={name: store.size(index) for name, index in tables.AWAITING.items()},
         activity=activity,
         unsettled=unsettled,
     )

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from skyledger.estimation.calibration_arcs import BIASES, Arc
+from skyledger.estimation.calibration.arcs import BIASES, Arc
 from skyledger.model.arrays import Bools, Floats
 
 _MOST_TRIALS = 64

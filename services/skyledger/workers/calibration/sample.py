@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
 
-from skyledger.estimation.calibration_arcs import Sighting
+from skyledger.estimation.calibration.arcs import Sighting
 from skyledger.model.attributable import Attributable
 from skyledger.model.catalogue import Entry
 from skyledger.model.sensor import Sensor

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from skyledger.astro.time import Scale, iso_from_tt, tt_from_iso
 from skyledger.estimation.attributables import compress
-from skyledger.estimation.calibration import TimeScale
+from skyledger.estimation.calibration.verdicts import TimeScale
 from skyledger.estimation.update import DISTANCE_SQUARED, LOG_RATIO
 from skyledger.model.attributable import Attributable
 from skyledger.model.tracklet import Tracklet

@@ -14,9 +14,9 @@ from skyledger.linking.mean_orbits import MeanOrbits, match, mean_orbits
 from skyledger.model.catalogue import Entry
 from skyledger.store import tables
 from skyledger.workers.engine import Engine
-from skyledger.workers.founding_identity import Arc, recognise
+from skyledger.workers.founding.identity import Arc, recognise
 from skyledger.workers.ledger import Ledger
-from skyledger.workers.linking_tables import BREAKUP, NEWCOMERS
+from skyledger.workers.linking.tables import BREAKUP, NEWCOMERS
 from skyledger.workers.records import raise_event
 
 _NEW_FOR_S = 2 * LOOK_BACK_S

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from skyledger.estimation.attributables import stated_sigmas, uncalibrated
-from skyledger.estimation.calibration_arcs import OFFSETS, Arc
+from skyledger.estimation.calibration.arcs import OFFSETS, Arc
 from skyledger.model.arrays import Floats
 from skyledger.model.catalogue import Calibration
 from skyledger.model.sensor import Sensor

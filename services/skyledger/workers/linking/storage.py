@@ -10,7 +10,7 @@ from skyledger.linking.tree import Tree
 from skyledger.model.attributable import Attributable
 from skyledger.store import tables
 from skyledger.store.transaction import Transaction
-from skyledger.workers.linking_tables import HYPOTHESIS, StoredHypothesis, TreeHead
+from skyledger.workers.linking.tables import HYPOTHESIS, StoredHypothesis, TreeHead
 
 
 def read_tree(

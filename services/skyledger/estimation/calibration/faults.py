@@ -12,8 +12,8 @@ import numpy as np
 
 from skyledger.astro.constants import ARCSEC_RAD
 from skyledger.estimation.attributables import stated_sigmas
-from skyledger.estimation.calibration_arcs import BIASES, FAULT_COUNT, Arc
-from skyledger.estimation.calibration_jumps import clearest_jump
+from skyledger.estimation.calibration.arcs import BIASES, FAULT_COUNT, Arc
+from skyledger.estimation.calibration.jumps import clearest_jump
 from skyledger.model.arrays import Bools, Floats, Ints
 from skyledger.model.sensor import Sensor
 

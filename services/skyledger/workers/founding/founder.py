@@ -11,10 +11,10 @@ from skyledger.model.messages import Promotion
 from skyledger.store import tables
 from skyledger.store.transaction import Transaction
 from skyledger.workers.engine import Engine
-from skyledger.workers.founding_identity import Arc, Recognition, recognise
-from skyledger.workers.founding_review import review
+from skyledger.workers.founding.identity import Arc, Recognition, recognise
+from skyledger.workers.founding.review import review
 from skyledger.workers.ledger import Ledger
-from skyledger.workers.linking_tables import (
+from skyledger.workers.linking.tables import (
     FOUNDING,
     HEAD,
     NEWCOMERS,

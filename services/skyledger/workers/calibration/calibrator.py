@@ -7,9 +7,9 @@ from msgspec.structs import replace
 
 from skyledger.astro.constants import DAY_S
 from skyledger.estimation.attributables import compress
-from skyledger.estimation.calibration import Verdict, review
-from skyledger.estimation.calibration_arcs import linearise
-from skyledger.estimation.calibration_ranging import wrong_range_settings
+from skyledger.estimation.calibration.arcs import linearise
+from skyledger.estimation.calibration.ranging import wrong_range_settings
+from skyledger.estimation.calibration.verdicts import Verdict, review
 from skyledger.model import attributable as column
 from skyledger.model.attributable import Attributable
 from skyledger.model.catalogue import Look
@@ -17,9 +17,9 @@ from skyledger.model.decisions import Association
 from skyledger.store import tables
 from skyledger.store.tables import Index, Table
 from skyledger.store.transaction import Transaction
-from skyledger.workers.calibration_events import report_changes
-from skyledger.workers.calibration_sample import sample_leftovers, sample_sightings
-from skyledger.workers.calibration_time_scales import wrong_time_scale
+from skyledger.workers.calibration.events import report_changes
+from skyledger.workers.calibration.sample import sample_leftovers, sample_sightings
+from skyledger.workers.calibration.time_scales import wrong_time_scale
 from skyledger.workers.engine import Engine
 from skyledger.workers.ledger import Ledger
 from skyledger.workers.records import CLOCK

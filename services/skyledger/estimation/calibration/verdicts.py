@@ -8,7 +8,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from skyledger.estimation.attributables import uncalibrated
-from skyledger.estimation.calibration_arcs import (
+from skyledger.estimation.calibration.arcs import (
     ABERRATION,
     BIASES,
     CLOCK,
@@ -17,8 +17,8 @@ from skyledger.estimation.calibration_arcs import (
     Arc,
     other_settings,
 )
-from skyledger.estimation.calibration_faults import Diagnosis, diagnose, harmless_faults
-from skyledger.estimation.calibration_noise import estimate_noise
+from skyledger.estimation.calibration.faults import Diagnosis, diagnose, harmless_faults
+from skyledger.estimation.calibration.noise import estimate_noise
 from skyledger.model.arrays import Floats
 from skyledger.model.catalogue import Calibration
 from skyledger.model.sensor import Sensor

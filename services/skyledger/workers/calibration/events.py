@@ -7,7 +7,7 @@ import numpy as np
 
 from skyledger.astro.constants import ARCSEC_RAD
 from skyledger.astro.time import iso_from_tt
-from skyledger.estimation.calibration import Verdict
+from skyledger.estimation.calibration.verdicts import Verdict
 from skyledger.store.transaction import Transaction
 from skyledger.workers.records import raise_event
 

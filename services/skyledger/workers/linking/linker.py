@@ -17,9 +17,9 @@ from skyledger.model.messages import PROMOTIONS, Promotion
 from skyledger.store import tables
 from skyledger.store.transaction import Transaction
 from skyledger.workers.engine import Engine
-from skyledger.workers.linking_lease import LinkingLease
-from skyledger.workers.linking_storage import read_tree, write_changes
-from skyledger.workers.linking_tables import HEAD, PROPOSAL, TREE, Proposal, TreeHead
+from skyledger.workers.linking.lease import LinkingLease
+from skyledger.workers.linking.storage import read_tree, write_changes
+from skyledger.workers.linking.tables import HEAD, PROPOSAL, TREE, Proposal, TreeHead
 from skyledger.workers.records import fingerprint
 
 LEFTOVERS_PER_STEP = 600

@@ -1,0 +1,4 @@
+"""The promotion stage's review of the sensors.
+
+Internal: only the names in ``skyledger.__all__`` are public.
+"""
