@@ -1,13 +1,21 @@
 """Tracing new objects back to the place and time at which they left a parent."""
 
+import cmath
+import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from skyledger.astro.analytic import ADVANCE, APSE, NODE, secular_rates
-from skyledger.astro.constants import DAY_S, MU_KM3_S2
-from skyledger.astro.elements import cartesian_from_equinoctial, semi_major_axes_km
+from skyledger.astro.constants import DAY_S
+from skyledger.astro.elements import (
+    cartesian_from_equinoctial,
+    semi_major_axes_km,
+    semi_major_axis_km,
+)
+from skyledger.astro.kepler import wrapped
+from skyledger.compiled import in_parallel, inline_kernel, kernel
 from skyledger.estimation.filter import Filter
 from skyledger.linking.mean_orbits import MeanOrbits
 from skyledger.model.arrays import Floats, Ints
@@ -35,6 +43,14 @@ class Breakup(NamedTuple):
     speeds_m_s: Floats
 
 
+class _Drifting(NamedTuple):
+    """Mean elements at their epochs, with their `secular_rates`."""
+
+    tt_s: Floats
+    elements: Floats
+    rates: Floats
+
+
 def find_breakups(
     orbit_filter: Filter,
     entries: Sequence[Entry],
@@ -48,11 +64,8 @@ def find_breakups(
     object that has always been there.
     """
     suspects: dict[int, dict[int, float]] = {}
-    rates = secular_rates(orbits.elements)
-    by_age = np.argsort(known_since_tt_s, kind="stable")
-    elders = np.searchsorted(known_since_tt_s[by_age], known_since_tt_s[newcomers] - DAY_S)
-    for fragment, count in zip(newcomers.tolist(), elders.tolist(), strict=True):
-        parents = _possible_parents(orbits, rates, by_age[:count], fragment, known_since_tt_s)
+    likeliest = _possible_parents(orbits, known_since_tt_s, newcomers)
+    for fragment, parents in zip(newcomers.tolist(), likeliest, strict=True):
         for place, parent in enumerate(parents.tolist()):
             suspects.setdefault(parent, {})[fragment] = 1.0 / (1 + place)
 
@@ -70,40 +83,65 @@ def find_breakups(
             yield breakup
 
 
-def _possible_parents(
-    orbits: MeanOrbits, rates: Floats, elders: Ints, fragment: int, known_since_tt_s: Floats
-) -> Ints:
-    """Those that were at the fragment's longitude on a like orbit, in order of the Δv between."""
-    own = orbits.elements[fragment]
-    speed_km_s = np.cbrt(MU_KM3_S2 * own[MOTION])
-    limit = _FASTEST_KM_S / speed_km_s
-    elders = elders[np.abs(orbits.elements[elders, MOTION] / own[MOTION] - 1) < 3 * limit]
-    tilts = np.arctan(np.hypot(orbits.elements[elders, 3], orbits.elements[elders, 4]))
-    elders = elders[2 * np.abs(tilts - np.arctan(np.hypot(own[3], own[4]))) < limit]
-    latest_tt_s = known_since_tt_s[fragment]
+def _possible_parents(orbits: MeanOrbits, known_since_tt_s: Floats, fragments: Ints) -> list[Ints]:
+    """For each, the elders that were at its longitude on a like orbit, by the Δv between."""
+    drifting = _Drifting(orbits.tt_s, orbits.elements, secular_rates(orbits.elements))
+    by_age = np.argsort(known_since_tt_s, kind="stable")
+    counts = np.searchsorted(known_since_tt_s[by_age], known_since_tt_s[fragments] - DAY_S)
 
-    def at(rows: Ints, before_s: Floats) -> Floats:
-        """The eccentricity and node vectors, as complex numbers, and the longitude."""
-        h, k, p, q, longitude = orbits.elements[rows, 1:6].T
-        turned = rates[rows].T[:, None] * (latest_tt_s - before_s - orbits.tt_s[rows])
-        vectors = (k + 1j * h) * np.exp(1j * turned[APSE]), (q + 1j * p) * np.exp(1j * turned[NODE])
-        return np.array([*vectors, longitude + turned[ADVANCE]])
+    def parents_of(fragment: int, elders: Ints) -> Ints:
+        kicks = np.full(len(elders), np.inf)
+        _write_kicks(drifting, fragment, known_since_tt_s[fragment], elders, kicks)
+        met = np.flatnonzero(kicks < np.inf)
+        return elders[met[np.argsort(kicks[met], kind="stable")[:_PARENTS_PER_FRAGMENT]]]
 
-    now, ours = np.zeros((1, len(elders))), np.full(len(elders), fragment)
-    ahead_rad = (at(ours, now) - at(elders, now))[2].real
-    gaining = rates[fragment, ADVANCE] - rates[elders, ADVANCE] + 1e-300
-    laps = np.arange(-1, 4)[:, None] * 2 * np.pi
-    before_s = np.clip(
-        ((ahead_rad * np.sign(gaining)) % (2 * np.pi) + laps) / np.abs(gaining), 0, LOOK_BACK_S
+    def work(start: int, stop: int) -> list[Ints]:
+        return [parents_of(fragments[i], by_age[: counts[i]]) for i in range(start, stop)]
+
+    return [parents for part in in_parallel(work, len(fragments), 16) for parents in part]
+
+
+@kernel
+def _write_kicks(
+    orbits: _Drifting, fragment: int, latest_tt_s: float, elders: Ints, kicks: Floats
+) -> None:
+    """The least Δv, over the speed, that leads from each elder to the fragment, if it is small."""
+    _, elements, rates = orbits
+    motion, tilt = (
+        elements[fragment, MOTION],
+        math.hypot(elements[fragment, 3], elements[fragment, 4]),
     )
-    shape, plane, longitude = at(ours, before_s) - at(elders, before_s)
-    shape, plane = np.abs(shape), 2 * np.abs(plane) / (1 + own[3] ** 2 + own[4] ** 2)
-    kick = np.sqrt(plane**2 + (shape / 2) ** 2 + (gaining / (3 * own[MOTION])) ** 2)
-    met = np.abs(np.angle(np.exp(1j * longitude.real))) < 3 * kick + 3 * shape + 0.02
-    least = np.where(met, kick, np.inf).min(axis=0)
-    order = np.argsort(least, kind="stable")[:_PARENTS_PER_FRAGMENT]
-    parents: Ints = elders[order[least[order] < limit]]
-    return parents
+    limit = _FASTEST_KM_S / (motion * semi_major_axis_km(motion))
+    _, _, longitude = _at(orbits, fragment, latest_tt_s)
+    for i, elder in enumerate(elders):
+        other_tilt = math.hypot(elements[elder, 3], elements[elder, 4])
+        alike = abs(elements[elder, MOTION] / motion - 1) < 3 * limit
+        if not (alike and 2 * abs(math.atan(other_tilt) - math.atan(tilt)) < limit):
+            continue
+        gaining = rates[fragment, ADVANCE] - rates[elder, ADVANCE] + 1e-300
+        ahead_rad = math.copysign(1.0, gaining) * (longitude - _at(orbits, elder, latest_tt_s)[2])
+        for laps in range(-1, 4):
+            ago_s = (ahead_rad % math.tau + laps * math.tau) / abs(gaining)
+            tt_s = latest_tt_s - min(max(ago_s, 0.0), LOOK_BACK_S)
+            ours, theirs = _at(orbits, fragment, tt_s), _at(orbits, elder, tt_s)
+            shape, plane = abs(ours[0] - theirs[0]), 2 * abs(ours[1] - theirs[1]) / (1 + tilt**2)
+            kick = math.sqrt(plane**2 + (shape / 2) ** 2 + (gaining / (3 * motion)) ** 2)
+            if kick < limit and abs(wrapped(ours[2] - theirs[2])) < 3 * (kick + shape) + 0.02:
+                kicks[i] = min(kicks[i], kick)
+            if ago_s > LOOK_BACK_S:
+                break
+
+
+@inline_kernel
+def _at(orbits: _Drifting, row: int, tt_s: float) -> tuple[complex, complex, float]:
+    """The eccentricity and node vectors, as complex numbers, and the longitude."""
+    epochs_tt_s, elements, rates = orbits
+    elapsed_s = tt_s - epochs_tt_s[row]
+    return (
+        complex(elements[row, 2], elements[row, 1]) * cmath.rect(1.0, rates[row, APSE] * elapsed_s),
+        complex(elements[row, 4], elements[row, 3]) * cmath.rect(1.0, rates[row, NODE] * elapsed_s),
+        elements[row, LONGITUDE] + rates[row, ADVANCE] * elapsed_s,
+    )
 
 
 def _trace(
