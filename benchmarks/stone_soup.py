@@ -228,7 +228,7 @@ def main():
     catalogue, looks = observe()
     our_stages(catalogue, looks)  # loads the kernels
     stages_s, *ours = our_stages(catalogue, looks)
-    methods_s = min(timed(our_methods, catalogue, looks)[0] for _ in range(3))
+    methods_s = statistics.median(timed(our_methods, catalogue, looks)[0] for _ in range(9))
     correct, error_km = report("skyledger", methods_s, ours)
     print(f"  with all three stages and Redis: {stages_s:.2f} s")
     for name, compressed in (("Stone Soup, compressed", True), ("Stone Soup", False)):

@@ -68,6 +68,14 @@ def test_the_true_object_always_passes_and_few_others_do(survey, entries, rows, 
     assert np.mean([len(names) for names in passed]) < most
 
 
+def test_more_candidates_than_there_is_room_for_are_all_given(survey, entries, monkeypatch):
+    attributables, screen = compress(survey.tracklets()[:200], survey.sensors), screen_of(entries)
+    roomy = screen.screen(attributables)
+    monkeypatch.setattr("skyledger.correlation.slab._SPARE_ROOM", 2)
+    assert screen.screen(attributables) == roomy
+    assert sum(len(passed.coasting) for passed in roomy) > 190
+
+
 def test_an_index_that_was_changed_answers_like_a_new_one(survey, entries):
     attributables = compress(survey.tracklets()[:800], survey.sensors)
     changed = screen_of(entries[200:])

@@ -10,6 +10,7 @@ from skyledger.model.errors import SkyledgerError
 from skyledger.model.messages import CANDIDATES, Candidates
 from skyledger.model.orbit import Estimate
 from skyledger.store import outbox
+from skyledger.store.codec import encode
 from skyledger.store.embedded import embedded_store
 from skyledger.store.mirror import Follower, Mirror
 from skyledger.store.store import Store
@@ -66,6 +67,13 @@ def test_a_commit_that_the_client_repeats_is_written_once(store):
     assert outbox.undelivered(store) == []
 
 
+def test_messages_that_were_queued_without_a_prepared_form_are_delivered(store):
+    queued = encode([(CANDIDATES.name, "t", encode(MESSAGE))])
+    store.client.xadd(outbox.outbox_key(store), {"messages": queued})
+    [(_, [sent])] = outbox.undelivered(store)
+    assert (sent.message(), sent.prepared) == (MESSAGE, None)
+
+
 def test_a_large_commit_and_its_index(store):
     order = Index("order")
 
@@ -105,6 +113,7 @@ def test_a_newer_format_is_refused_by_name(store):
 def test_state_survives_a_killed_command(tmp_path):
     program = f"""
 import time, pathlib
+from skyledger.store.codec import encode
 from skyledger.store.embedded import embedded_store
 from skyledger.store.tables import NUMBER
 from skyledger.store.transaction import transact

@@ -73,8 +73,9 @@ class AssociationStage(Stage[Candidates]):
 
     def use_wait(self, transaction: Transaction) -> bool:
         """Linking goes to a worker with time to spare, or all would wait for the one with it."""
-        due = self._engine.store.size(tables.AWAITING_LINKING) > 0
-        return due and self._linker.step(transaction, stand_in=True)
+        if not self._engine.store.size(tables.AWAITING_LINKING):
+            return False
+        return self._review_leftovers(transaction) or self._linker.step(transaction, stand_in=True)
 
     def _screened_afresh(
         self, messages: Sequence[Candidates], tracklets: dict[str, Attributable]

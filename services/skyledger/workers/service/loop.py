@@ -27,6 +27,7 @@ _log = logging.getLogger(__name__)
 
 _HELD_S = 0.02
 _IDLE_S = 0.1
+_RECUT_S = 0.5  # older messages may come while a batch is held
 _QUIET_S = 0.5  # without any work anywhere, before a stage is flushed
 _RECHECK_S = 1.0
 _OVERSIZE_KEPT_BYTES = 65536
@@ -47,15 +48,17 @@ class Loop:
         self._active_at = self._followed_up_at = self._flushed_at = -math.inf
         self._settled = -1
         self._waiting = False
+        self._held_at_tt_s: float | None = None
+        self._cut_at = -math.inf
 
     def take_input(self) -> float:
         """Process a batch if there is one and its time has come. Returns how long to rest."""
         self._inbox.arrival.clear()
-        batch = self._feed.next_batch()
-        held = bool(batch) and not self._may_take(batch)
+        batch = self._next_batch()
+        held = self._held_at_tt_s is not None
         self._metrics.held_back.labels(self._stage.name).set(held)
-        self._waiting = held or not batch
-        if self._waiting:
+        self._waiting = not batch
+        if not batch:
             return _HELD_S if held or any(self._inbox.waiting().values()) else _IDLE_S
         started = time.monotonic()
         self._process(batch)
@@ -100,9 +103,18 @@ class Loop:
             and not any(map(self._store.size, tables.AWAITING.values()))
         )
 
-    def _may_take(self, batch: list[Letter]) -> bool:
+    def _next_batch(self) -> list[Letter]:
+        """Empty while it is held back. Asking whether it still is costs less than cutting it."""
+        held_at_tt_s, now = self._held_at_tt_s, time.monotonic()
+        if held_at_tt_s is not None and now < self._cut_at + _RECUT_S and self._holds(held_at_tt_s):
+            return []
+        batch, self._cut_at = self._feed.next_batch(), now
         start_tt_s = min((x.opened.tt_s for x in batch if not x.opened.cause), default=-math.inf)
-        return self._stage.ready() and not self._brake.holds(start_tt_s)
+        self._held_at_tt_s = start_tt_s if batch and self._holds(start_tt_s) else None
+        return batch if self._held_at_tt_s is None else []
+
+    def _holds(self, start_tt_s: float) -> bool:
+        return not self._stage.ready() or self._brake.holds(start_tt_s)
 
     def _process(self, batch: list[Letter]) -> None:
         sound = [letter for letter in batch if not letter.opened.cause]
