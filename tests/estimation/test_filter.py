@@ -12,6 +12,7 @@ from skyledger.estimation.burns import weigh_burns
 from skyledger.estimation.filter import Filter
 from skyledger.estimation.gaussians import difference
 from skyledger.estimation.linalg import cholesky
+from skyledger.estimation.modes import MODES, next_noise_levels
 from skyledger.formats.catalogues import read_catalogue
 from skyledger.model.catalogue import Entry
 from skyledger.model.orbit import LONGITUDE, ElementSet, Estimate
@@ -132,3 +133,9 @@ def test_history_predicts_the_error_of_later_element_sets(shared):
     assert len(entries) > 800
     assert with_history > by_regime + 0.1
     assert np.mean(ratios[:, LONGITUDE] < 3) > 0.9
+
+
+def test_an_objects_next_noise_level_does_not_depend_on_who_shares_the_call():
+    probabilities = np.random.default_rng(0).dirichlet(np.ones(len(MODES)), 50)
+    alone = [next_noise_levels(np.ones(1), row[None])[0] for row in probabilities]
+    assert next_noise_levels(np.ones(50), probabilities).tolist() == alone

@@ -83,8 +83,9 @@ def mode_tables(
 
 def next_noise_levels(levels: Floats, probabilities: Floats) -> Floats:
     """An object that keeps needing the rough modes gets more process noise, and a calm one less."""
-    expected = probabilities[:, _COASTING].sum(axis=1) * (_TABLE[:, update.WEIGHT] @ _LOG_NOISE)
-    surprise = np.minimum(_LEVEL_GAIN * (probabilities @ _LOG_NOISE - expected), 1.5)
+    # Not by a matrix product, whose rounding would depend on how many rows there are.
+    excess = _LOG_NOISE - _COASTING * (_TABLE[:, update.WEIGHT] @ _LOG_NOISE)
+    surprise = np.minimum(_LEVEL_GAIN * (probabilities * excess).sum(axis=1), 1.5)
     following: Floats = np.clip(levels * np.exp(surprise), *_LEVELS)
     return following
 
