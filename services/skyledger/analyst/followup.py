@@ -15,11 +15,11 @@ from scipy.special import expit
 from skyledger.analyst import documents
 from skyledger.analyst.census import Search
 from skyledger.analyst.desk import Desk
-from skyledger.analyst.geometry import Shapes, ellipse, triads
+from skyledger.analyst.geometry import Shapes, ellipse
 from skyledger.analyst.visibility import Reach, Sky
 from skyledger.astro.constants import ARCSEC_RAD
 from skyledger.astro.elements import cartesian_from_equinoctial
-from skyledger.astro.frames import site_gcrf
+from skyledger.astro.frames import site_gcrf, triads
 from skyledger.astro.measurements import predict
 from skyledger.astro.time import iso_from_tt, tt_from_unix_us, unix_us_from_tt
 from skyledger.estimation.attributables import stated_sigmas

@@ -51,11 +51,3 @@ def ellipse(first_rad2: float, cross_rad2: float, second_rad2: float) -> Ellipse
         width_arcsec=scale * math.sqrt(max(mean - apart, 0.0)),
         position_angle_deg=math.degrees(turn_rad) % 180,
     )
-
-
-def triads(towards: Floats, pole: Floats) -> Floats:
-    """Shape (N, 3, 3): unit rows along `towards`, about the pole, and up to the pole."""
-    around = np.cross(pole, towards)
-    axes = np.stack([towards, around, np.cross(towards, around)], axis=1)
-    units: Floats = axes / np.linalg.norm(axes, axis=2, keepdims=True)
-    return units

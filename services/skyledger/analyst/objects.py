@@ -8,9 +8,9 @@ from msgspec.structs import replace
 from skyledger.analyst import documents, wording
 from skyledger.analyst.census import outlines
 from skyledger.analyst.desk import Desk, UnknownName
-from skyledger.analyst.geometry import triads
 from skyledger.analyst.residuals import residuals_of
 from skyledger.astro.constants import DAY_S
+from skyledger.astro.frames import rtn_axes
 from skyledger.astro.time import iso_from_tt
 from skyledger.estimation.filter import Known
 from skyledger.estimation.gaussians import mapped, to_cartesian
@@ -104,8 +104,7 @@ def _uncertainties(
     tt_s = np.array([at for _, at in samples])
     predictions = desk.engine.filter.predict([source for source, _ in samples], tt_s)
     states, covariance = to_cartesian(predictions.elements, predictions.covariance)
-    axes = triads(states[:, :3], np.cross(states[:, :3], states[:, 3:6]))
-    sigmas_km = np.sqrt(np.einsum("nii->ni", mapped(axes, covariance[:, :3, :3])))
+    sigmas_km = np.sqrt(np.einsum("nii->ni", mapped(rtn_axes(states), covariance[:, :3, :3])))
     return [
         documents.Uncertainty(
             time=iso_from_tt(at), radial_km=radial, along_track_km=along, cross_track_km=cross

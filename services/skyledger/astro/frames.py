@@ -1,4 +1,4 @@
-"""Rotations into GCRF from ITRF, TEME and a sensor's horizon, and the motion of its site."""
+"""Rotations into GCRF from ITRF, TEME and local axes, and the motion of a sensor's site."""
 
 import math
 from functools import lru_cache
@@ -53,6 +53,19 @@ def horizon_axes_gcrf(sensor: Sensor, tt_s: ArrayLike) -> Floats:
     """Shape (N, 3, 3): the rows point east, north and up, along the geodetic vertical."""
     _, axes = _site_itrf(sensor.latitude_deg, sensor.longitude_deg, sensor.height_m)
     return _in_gcrf(axes, tt_s, from_teme=False)
+
+
+def triads(towards: Floats, pole: Floats) -> Floats:
+    """Shape (N, 3, 3): unit rows along `towards`, about the pole, and up to the pole."""
+    around = np.cross(pole, towards)
+    axes = np.stack([towards, around, np.cross(towards, around)], axis=1)
+    units: Floats = axes / np.linalg.norm(axes, axis=2, keepdims=True)
+    return units
+
+
+def rtn_axes(states: Floats) -> Floats:
+    """Shape (N, 3, 3): the rows are radial, along the track, and normal to the orbit's plane."""
+    return triads(states[:, :3], np.cross(states[:, :3], states[:, 3:6]))
 
 
 def table_coverage_tt_s() -> tuple[float, float]:

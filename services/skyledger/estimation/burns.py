@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skyledger.astro.elements import cartesian_from_equinoctial, cartesian_jacobian
+from skyledger.astro.frames import rtn_axes
 from skyledger.estimation import update
 from skyledger.estimation.filter import Filter
 from skyledger.estimation.gaussians import mapped
@@ -104,8 +105,5 @@ def estimate_burn(
     kicks = apart[:, 3:] - (spread[:, 3:, :3] @ weighted)[:, :, 0]
     sizes = np.linalg.norm(kicks, axis=1)
     best = int(np.argmin(np.sum(apart[:, :3] * weighted[:, :, 0], axis=1) + 6 * np.log(sizes)))
-    position, velocity = moved.states[0, best, :3], moved.states[0, best, 3:6]
-    normal = np.cross(position, velocity)
-    axes = np.array([position, np.cross(normal, position), normal])
-    axes /= np.linalg.norm(axes, axis=1, keepdims=True)
+    [axes] = rtn_axes(moved.states[0, [best]])
     return Burn(float(tt_s[best]), 1000 * axes @ kicks[best])

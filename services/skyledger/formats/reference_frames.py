@@ -7,7 +7,7 @@ import erfa
 import numpy as np
 
 from skyledger.astro.constants import DAY_S, EARTH_ROTATION_RAD_S, J2000_JD
-from skyledger.astro.frames import gcrf_from_itrf, gcrf_from_teme
+from skyledger.astro.frames import gcrf_from_itrf, gcrf_from_teme, triads
 from skyledger.formats.values import quoted
 from skyledger.model.arrays import Floats
 from skyledger.model.errors import InputError
@@ -95,8 +95,7 @@ def covariance_map(
         return state_map(frame, tt_s, frame_tt_s)
     first = state_gcrf[:3] if name in _RADIAL_FIRST else state_gcrf[3:]
     normal = np.cross(state_gcrf[:3], state_gcrf[3:])
-    axes = np.array([first, np.cross(normal, first), normal]).T
-    return _on_both(axes / np.linalg.norm(axes, axis=0))
+    return _on_both(triads(first[None], normal[None])[0].T)
 
 
 def _on_both(rotation: Floats) -> Floats:

@@ -23,7 +23,7 @@ from skyledger.workers.engine import Engine
 from skyledger.workers.founding.founder import call_for_review
 from skyledger.workers.ledger import Ledger
 from skyledger.workers.publishing import orbits_of
-from skyledger.workers.records import reject
+from skyledger.workers.records import reject, usable
 
 _OBJECTS_PER_COMMIT = 2000
 _CONTRADICTION_SIGMAS = 10.0
@@ -52,15 +52,8 @@ def load_catalogue(
     Returns how many objects were added, refreshed, kept or refused, and the notices. Promotion
     then finds among them the objects that we had founded ourselves.
     """
-    records, notices = [], []
-    for item in items:
-        if isinstance(item, Notice):
-            notices.append(item)
-        elif isinstance(item, Rejection):
-            transact(engine.store, partial(reject, rejection=item))
-        else:
-            records.append(item)
-    entries = _entries(engine, records)
+    notices: list[Notice] = []
+    entries = _entries(engine, usable(engine.store, items, notices))
     tally: Counter[str] = Counter()
     for start in range(0, len(entries), _OBJECTS_PER_COMMIT):
         some = entries[start : start + _OBJECTS_PER_COMMIT]

@@ -3,7 +3,6 @@
 import logging
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import partial
 from typing import Any
 
 import redis
@@ -16,7 +15,7 @@ from skyledger.workers.association import AssociationStage
 from skyledger.workers.engine import Engine
 from skyledger.workers.prefilter import Prefilter
 from skyledger.workers.promotion import PromotionStage
-from skyledger.workers.records import reject
+from skyledger.workers.records import usable
 from skyledger.workers.stage import BATCH_SIZE, BATCH_SPAN_S, Stage, take_through
 from skyledger.workers.tracklets import TrackletStage
 
@@ -51,7 +50,7 @@ class LocalRun:
         """
         notices: list[Notice] = []
         self.settle()
-        for batch in _batches(self._usable(items, notices)):
+        for batch in _batches(usable(self._store, items, notices)):
             self._take_in(batch)
             self.settle()
             progress(len(batch))
@@ -77,17 +76,6 @@ class LocalRun:
                 _log.exception("the %s stage failed between batches", stage.name)
                 transact(self._store, lambda transaction: transaction.count("failures"))
             return False
-
-    def _usable(
-        self, items: Iterable[Sourced | Frame | Rejection | Notice], notices: list[Notice]
-    ) -> Iterator[Sourced | Frame]:
-        for item in items:
-            if isinstance(item, Notice):
-                notices.append(item)
-            elif isinstance(item, Rejection):
-                transact(self._store, partial(reject, rejection=item))
-            else:
-                yield item
 
     def _take_in(self, batch: Sequence[Sourced | Frame]) -> None:
         read = [item for item in batch if isinstance(item, Sourced)]

@@ -1,11 +1,13 @@
 """Writing down decisions, events and rejections: each is stored and published in one commit."""
 
 import hashlib
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
+from typing import Any, TypeVar
 
 from msgspec.structs import replace
 
+from skyledger.formats.items import Notice
 from skyledger.model.catalogue import Update
 from skyledger.model.decisions import (
     Association,
@@ -19,7 +21,10 @@ from skyledger.model.messages import ASSOCIATIONS, DEAD_LETTERS, EVENTS, PROMOTI
 from skyledger.model.tracklet import Rejection
 from skyledger.store import tables
 from skyledger.store.codec import encode
-from skyledger.store.transaction import Transaction
+from skyledger.store.store import Store
+from skyledger.store.transaction import Transaction, transact
+
+_Item = TypeVar("_Item")
 
 CLOCK = "clock_tt_s"
 HORIZON = "horizon_tt_s"
@@ -160,3 +165,16 @@ def reject(transaction: Transaction, rejection: Rejection) -> None:
         transaction.index(tables.REJECTIONS_BY_TIME, key, clock_tt_s(transaction) or 0.0)
         transaction.count("rejected")
         transaction.emit(DEAD_LETTERS, rejection.tracklet_id or key, rejection)
+
+
+def usable(
+    store: Store, items: Iterable[_Item | Rejection | Notice], notices: list[Notice]
+) -> Iterator[_Item]:
+    """The records among what a reader yields. Its rejections are stored, and its notices listed."""
+    for item in items:
+        if isinstance(item, Notice):
+            notices.append(item)
+        elif isinstance(item, Rejection):
+            transact(store, partial(reject, rejection=item))
+        else:
+            yield item
