@@ -10,7 +10,7 @@ from tests.servers.service import SKYLEDGER
 
 
 class Scenario:
-    """With no source, it is simulated."""
+    """With no source, it is simulated: about 400 tracklets an hour, for three days."""
 
     def __init__(self, source, scratch, first=None):
         self.folder = scratch / "scenario"
@@ -19,7 +19,8 @@ class Scenario:
             shutil.copytree(source, self.folder, copy_function=shutil.copyfile)
             self.folder.chmod(0o755)
         else:
-            subprocess.run([*SKYLEDGER, "simulate", "--out", self.folder], check=True)
+            busy = ["--low", "1800", "--geostationary", "900", "--withheld", "0.02"]
+            subprocess.run([*SKYLEDGER, "simulate", "--out", self.folder, *busy], check=True)
         scorer = source and source.resolve().parents[1] / "score.py"
         self.scorer = scorer if scorer and scorer.exists() else None
 
