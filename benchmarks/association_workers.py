@@ -64,6 +64,8 @@ class Start:
         send(service, scenario.lines[half:])
         eventually(screened, 3600, every_s=0.02)
         stop([prefilter])
+        # Or Redis would now and then take a core for seconds, to rewrite the store and this copy.
+        self._client.config_set("auto-aof-rewrite-percentage", 0)
         for key in self._client.keys("*"):
             self._client.copy(key, key, SPARE_DATABASE)
         self._group = make_consumer(settings, kafka_name(settings, "association"), commit=False)
@@ -95,8 +97,7 @@ def rate(service, store, total, count):
     """Tracklets a second, until the last is decided, linked and in Kafka."""
 
     def finished():
-        behind = store.size(tables.AWAITING_LINKING) or store.client.xlen(outbox_key(store))
-        return decided(service) == total and not behind
+        return decided(service) == total and not store.size(tables.AWAITING_LINKING)
 
     store.client.zadd(store.key(tables.AWAITING_PROMOTION), {"hold": float("-inf")})
     workers = service.start(*["association"] * count)
@@ -106,6 +107,10 @@ def rate(service, store, total, count):
     promote_until(store, lambda: decided(service) > warm)
     left, started_s = total - decided(service), time.monotonic()
     promote_until(store, finished)
+    for newest, _ in store.client.xrevrange(outbox_key(store), count=1):
+        eventually(
+            lambda at=newest: not store.client.xrange(outbox_key(store), at, at), every_s=0.01
+        )
     elapsed_s = time.monotonic() - started_s
     stop(workers)
     return left / elapsed_s
@@ -114,7 +119,7 @@ def rate(service, store, total, count):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("scenario", type=Path, nargs="?", help="by default, a simulated survey")
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--rounds", type=int, default=7)
     options = parser.parse_args()
     with (
         tempfile.TemporaryDirectory() as scratch,

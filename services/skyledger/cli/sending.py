@@ -6,8 +6,6 @@ from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
-from confluent_kafka import KafkaError, KafkaException, Message
-
 from skyledger.formats.items import Notice, Sourced
 from skyledger.formats.observations import read_observations
 from skyledger.model.errors import InputError
@@ -17,7 +15,7 @@ from skyledger.model.tracklet import Frame, Rejection
 from skyledger.store import tables
 from skyledger.store.transaction import transact
 from skyledger.transport.avro import AvroCodec
-from skyledger.transport.clients import make_producer, send
+from skyledger.transport.clients import make_producer, raise_undelivered, send
 from skyledger.transport.topics import Cluster, explaining_kafka, kafka_name
 from skyledger.workers.records import reject
 from skyledger.workers.service.connection import service_store
@@ -30,10 +28,6 @@ def send_files(files: Sequence[Path], settings: ServiceSettings) -> None:
     """Returns once Kafka has everything. What cannot be read becomes a dead letter."""
     counts: Counter[str] = Counter()
 
-    def acknowledged(error: KafkaError | None, _: Message) -> None:
-        if error:
-            raise KafkaException(error)
-
     with service_store(settings) as store, explaining_kafka(settings):
         items = read_observations(files, dict(store.scan(tables.SENSOR)), settings)
         Cluster(settings).partitions()
@@ -41,7 +35,7 @@ def send_files(files: Sequence[Path], settings: ServiceSettings) -> None:
 
         def publish(topic: str, key: str, message: object) -> None:
             value = write_message(codec, topic, message)
-            send(producer, kafka_name(settings, topic), key, value, on_delivery=acknowledged)
+            send(producer, kafka_name(settings, topic), key, value, on_delivery=raise_undelivered)
             producer.poll(0)
             counts[topic] += 1
 

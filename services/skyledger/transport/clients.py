@@ -4,7 +4,7 @@ import logging
 import time
 from typing import Any, TypeVar
 
-from confluent_kafka import Consumer, KafkaError, KafkaException, Producer
+from confluent_kafka import Consumer, KafkaError, KafkaException, Message, Producer
 from confluent_kafka.admin import AdminClient
 
 from skyledger.model.errors import InputError
@@ -98,6 +98,12 @@ def make_consumer(settings: ServiceSettings, group: str, *, commit: bool) -> Con
         "enable.partition.eof": True,
     }
     return _client(Consumer, settings, defaults, fixed)
+
+
+def raise_undelivered(error: KafkaError | None, _: Message) -> None:
+    """For `on_delivery`: makes the producer's `poll` or `flush` raise."""
+    if error:
+        raise KafkaException(error)
 
 
 def send(producer: Producer, topic: str, key: str, value: bytes | None, **more: Any) -> None:

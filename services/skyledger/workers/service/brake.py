@@ -23,6 +23,9 @@ _LEADS_S = {
 }
 """How far the start of a stage's batch may be ahead of unfinished work."""
 
+_LATE_SHARE = 0.1
+"""So much of the unfinished work may be older: a late tracklet is no sign of a stage behind."""
+
 _PATIENCE_S = {tables.AWAITING_LINKING: 60.0, tables.AWAITING_LEFTOVERS: 60.0}
 """No dead letter ends follow-up work that keeps failing, and it must not stop the flow."""
 
@@ -38,9 +41,11 @@ class Brake:
 
     def _is_behind(self, index: Index, due_tt_s: float) -> bool:
         known, since = self._waiting_for.pop(index, (None, 0.0))
-        for oldest, _ in self._store.between(index, high=due_tt_s, limit=1):
-            now = time.monotonic()
-            since = since if oldest == known else now
-            self._waiting_for[index] = oldest, since
-            return now - since < _PATIENCE_S.get(index, math.inf)
-        return False
+        stragglers = int(_LATE_SHARE * self._store.size(index))
+        overdue = self._store.between(index, high=due_tt_s, limit=stragglers + 1)
+        if len(overdue) <= stragglers:
+            return False
+        oldest, now = overdue[0][0], time.monotonic()
+        since = since if oldest == known else now
+        self._waiting_for[index] = oldest, since
+        return now - since < _PATIENCE_S.get(index, math.inf)
