@@ -27,9 +27,9 @@ RATE_PER_S = 10
 WARM_UP = 200  # tracklets, in which workers load their kernels and index the catalogue
 
 
-def start(service, scenario, kinds):
+def start(service, scenario):
     service.init(scenario.folder)
-    service.start(*kinds)
+    service.start(*KINDS)
     service.wait_until_ready()
 
 
@@ -45,9 +45,9 @@ def redis_use(service):
     return np.array([cpu, info["used_memory"], traffic])
 
 
-def backlog(service, scenario, kinds):
+def backlog(service, scenario):
     """Seconds from `send` to the end of `status --wait`, once the first tracklet is through."""
-    start(service, scenario, kinds)
+    start(service, scenario)
     (scenario.folder / "one.jsonl").write_bytes(scenario.lines[0])
     service.command("send", scenario.folder / "one.jsonl")
     service.wait(3600)
@@ -61,7 +61,7 @@ def backlog(service, scenario, kinds):
     used = [
         (cpu_s(w) - before) / count for w, before in zip(service.workers, cpu_before, strict=True)
     ]
-    shares = ", ".join(f"{kind} {1e3 * s:.2f}" for kind, s in zip(kinds, used, strict=True))
+    shares = ", ".join(f"{kind} {1e3 * s:.2f}" for kind, s in zip(KINDS, used, strict=True))
     print(f"service: {elapsed_s:.1f} s, {count / elapsed_s:.0f} tracklets/s")
     print(f"  CPU ms a tracklet: {shares}, Redis {1e3 * redis_s:.3f}")
     print(f"  Redis bytes a tracklet: {kept:,.0f} kept, {traffic:,.0f} on the wire")
@@ -73,7 +73,7 @@ def throughput(fresh, scenario, _):
     """Neither side is charged for what one tracklet takes too: loading, and writing results."""
     folder = scenario.folder
     with fresh() as service:
-        service_s = backlog(service, scenario, KINDS)
+        service_s = backlog(service, scenario)
     scenario.run(folder / "out", folder / "one.jsonl")
     fixed_s = scenario.run(folder / "out", folder / "one.jsonl")
     run_s = scenario.run(folder / "out") - fixed_s
@@ -94,7 +94,7 @@ def latency(fresh, scenario, options):
                 heard.setdefault(tracklet_id, time.monotonic())
 
     with fresh() as service:
-        start(service, scenario, KINDS)
+        start(service, scenario)
         producer, prefix = make_producer(service.settings), service.namespace
         subscriber = threading.Thread(target=subscribe, args=[service.settings], daemon=True)
         subscriber.start()

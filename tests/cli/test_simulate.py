@@ -8,7 +8,7 @@ from skyledger.cli.commands.simulate import app
 from skyledger.formats.catalogues import read_catalogue
 from skyledger.formats.observations import read_observations
 from skyledger.formats.sensors import read_sensors
-from skyledger.model.errors import SkyledgerError
+from skyledger.model.errors import InputError
 from skyledger.model.settings import Settings
 
 SMALL = "--days 1 --low 10 --medium 0 --geostationary 10 --transfer 0 --withheld 0.25"
@@ -32,5 +32,5 @@ def test_the_files_are_what_run_reads(tmp_path):
 
 def test_a_file_in_the_folders_place_is_named(tmp_path):
     (tmp_path / "taken").touch()
-    with pytest.raises(SkyledgerError, match="taken"):
+    with pytest.raises(InputError, match="taken"):
         simulate(tmp_path / "taken")

@@ -142,7 +142,7 @@ def test_a_waiting_worker_stands_in_only_for_a_holder_that_is_away(unlinked, sto
     assert not holder.step(Transaction(shared), stand_in=True)
 
 
-def test_workers_that_take_turns_grow_the_same_tree_and_read_each_row_once(
+def test_workers_that_take_turns_grow_the_same_tree_and_each_read_a_row_once(
     unlinked, store, survey, monkeypatch
 ):
     def grown(store, linkers):

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
 
-from skyledger.model.errors import SkyledgerError
+from skyledger.model.errors import InputError, SkyledgerError
 
 _PLAIN_STEM = re.compile(r"[A-Z0-9][A-Z0-9_-]{0,63}")
 _RESERVED = re.compile(r"CON|PRN|AUX|NUL|COM\d|LPT\d|LEFTOVERS")
@@ -19,7 +19,7 @@ def make_folder(path: Path) -> None:
     try:
         path.mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        raise SkyledgerError(f"cannot write to {path}: {error.strerror or error}") from None
+        raise InputError(f"cannot write to {path}: {error.strerror or error}") from None
 
 
 @contextmanager
