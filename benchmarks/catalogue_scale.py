@@ -1,7 +1,8 @@
 """The cost of a tracklet, and a worker's memory, with 30,000 objects and with 300,000.
 
 The same sensors watch both skies, so the larger also sends ten times the tracklets an hour. Each
-size runs in a process of its own, which holds the catalogue and runs all three stages.
+size runs in a process of its own, which holds the catalogue and runs all three stages. They take
+turns, a slice of tracklets at a time, so that a slow spell of the machine falls on both.
 """
 
 import multiprocessing
@@ -9,6 +10,7 @@ import os
 import sys
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
 from itertools import islice
 from pathlib import Path
 
@@ -25,7 +27,8 @@ from skyledger.simulation.scenario import Scenario
 from skyledger.simulation.survey import Survey
 from skyledger.store.embedded import embedded_store
 
-TRACKLETS, WARM_UP = 20_000, 1_000
+SIZES = 30_000, 300_000
+TRACKLETS, WARM_UP, SLICE = 20_000, 1_000, 2_000
 MOST_RATIO, MOST_MIB = 2, 4096
 
 
@@ -35,33 +38,51 @@ def simulate(objects, folder):
     write_survey(Survey(Scenario(days=0.25 * 30_000 / objects, **regimes)), folder)
 
 
-def measure(folder):
+def measure(folder, turns):
+    """Runs in the size's own process, and feeds a slice whenever `turns` tells it to."""
     sensors = read_sensors(folder / "sensors.toml")
     read = read_observations([folder / "tracklets.jsonl.gz"], sensors, Settings())
     tracklets = [item.tracklet for item in islice(read, WARM_UP + TRACKLETS)]
     with embedded_store(None) as store:
         engine = loaded_engine(store, sensors, read_catalogue(list(folder.glob("catalogue.*"))))
         feed(engine, tracklets[:WARM_UP])
+        cpu_s = 0.0
+        for start in range(WARM_UP, WARM_UP + TRACKLETS, SLICE):
+            turns.send("ready")
+            turns.recv()
+            cpu_s += feed(engine, tracklets[start : start + SLICE])
         count = len(tracklets) - WARM_UP
-        cost_ms = 1000 * feed(engine, tracklets[WARM_UP:]) / count
-        return count, cost_ms, peak_mib(), store.client.info("memory")["used_memory"] / 2**20
+        redis_mib = store.client.info("memory")["used_memory"] / 2**20
+        turns.send((count, 1000 * cpu_s / count, peak_mib(), redis_mib))
 
 
 def main():
-    costs_ms = []
     spawn = multiprocessing.get_context("spawn")
-    for objects in (30_000, 300_000):
-        with (
-            tempfile.TemporaryDirectory() as scratch,
-            ProcessPoolExecutor(1, spawn, max_tasks_per_child=1) as apart,
-        ):
-            apart.submit(simulate, objects, Path(scratch)).result()
-            count, cost_ms, worker_mib, redis_mib = apart.submit(measure, Path(scratch)).result()
+    pipes, last_words = [], []
+    with ExitStack() as stack:
+        for objects in SIZES:
+            folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+            with ProcessPoolExecutor(1, spawn) as apart:
+                apart.submit(simulate, objects, folder).result()
+            ours, theirs = spawn.Pipe()
+            process = spawn.Process(target=measure, args=(folder, theirs))
+            process.start()
+            theirs.close()
+            stack.callback(process.join)
+            pipes.append(stack.enter_context(ours))
+            ours.recv()
+        for _ in range(TRACKLETS // SLICE):
+            last_words = []
+            for pipe in pipes:
+                pipe.send("go")
+                last_words.append(pipe.recv())
+
+    costs_ms = []
+    for objects, (count, cost_ms, worker_mib, redis_mib) in zip(SIZES, last_words, strict=True):
         costs_ms.append(cost_ms)
         print(
             f"{objects:7,} objects: {cost_ms:.2f} ms of CPU for each of {count:,} tracklets; "
-            f"worker {worker_mib:,.0f} MiB, Redis {redis_mib:,.0f} MiB",
-            flush=True,
+            f"worker {worker_mib:,.0f} MiB, Redis {redis_mib:,.0f} MiB"
         )
     print(f"ratio {costs_ms[1] / costs_ms[0]:.2f} (target at most {MOST_RATIO})")
     return costs_ms[1] > MOST_RATIO * costs_ms[0] or worker_mib > MOST_MIB
