@@ -1,6 +1,7 @@
 """How numerical kernels are compiled, cached and spread over cores. Internal."""
 
 import hashlib
+import math
 import os
 import sys
 from collections.abc import Callable
@@ -8,15 +9,18 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from pathlib import Path
 from types import ModuleType
-from typing import Any, TypeVar, cast
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
-import numba
 import numpy as np
+from numba import float64, types
 from numba.core import cgutils, event
 from numba.core.dispatcher import Dispatcher
 from numba.extending import intrinsic
+from numba.np.arrayobj import populate_array
 
 from skyledger.kernel_cache import attach_cache
+from skyledger.kernel_linking import Kernel
+from skyledger.model.arrays import Floats
 from skyledger.precompiling import listed_kernels, name_of, start_helpers
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -24,44 +28,58 @@ _Result = TypeVar("_Result")
 
 # NaN and infinity keep their meaning: they mark absent measurements and failed propagations.
 _FAST_MATH = {"contract", "arcp", "nsz"}
+_OPTIONS = {
+    "nopython": True,
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": _FAST_MATH,
+    "no_cfunc_wrapper": True,
+}
 
 
 def kernel(function: _Function) -> _Function:
-    """Compile a function on first use, release the GIL while it runs, and cache it on disk."""
-    return _compile(function, inline="never")
+    """Compile a function on first use, release the GIL while it runs, and cache it on disk.
 
-
-def inline_kernel(function: _Function) -> _Function:
-    """Like `kernel`, for a small function that must melt into a vectorised loop."""
-    return _compile(function, inline="always")
-
-
-@intrinsic  # type: ignore[untyped-decorator]
-def borrowed(_: Any, array: Any) -> Any:
-    """In a kernel, an argument without its reference count, which each slice and call would touch.
-
-    The result must not outlive the kernel.
+    It counts no references, so slices and calls are free. It can make only `local_array`s.
     """
-
-    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        view = context.make_array(array)(context, builder, arguments[0])
-        view.meminfo = cgutils.get_null_value(view.meminfo.type)
-        return view._getvalue()
-
-    return array(array), generate
+    return _compile(function, allocates=False)
 
 
-def _compile(function: _Function, inline: str) -> _Function:
-    dispatcher = numba.njit(
-        nogil=True,
-        error_model="numpy",
-        fastmath=_FAST_MATH,
-        inline=inline,
-        no_cfunc_wrapper=True,
-    )(function)
-    if isinstance(dispatcher, Dispatcher):
-        attach_cache(dispatcher, _source_digest(function.__module__))
-    return cast(_Function, dispatcher)
+def allocating_kernel(function: _Function) -> _Function:
+    """Like `kernel`, for one that makes arrays on the heap, or is handed an array by another."""
+    return _compile(function, allocates=True)
+
+
+if TYPE_CHECKING:
+
+    def local_array(*shape: int) -> Floats: ...
+
+else:
+
+    @intrinsic(prefer_literal=True)
+    def local_array(_, *shape):
+        """Floats on the stack, not initialised, that last until the calling kernel returns.
+
+        Each size must be a constant, and not an expression.
+        """
+        if not all(isinstance(size, types.IntegerLiteral) for size in shape):
+            return None
+        sizes, kind = [size.literal_value for size in shape], types.Array(float64, len(shape), "C")
+
+        def generate(context, builder, *_):
+            data = cgutils.alloca_once(builder, context.get_data_type(float64), math.prod(sizes))
+            array, number = context.make_array(kind)(context, builder), cgutils.intp_t
+            strides = [number(8 * math.prod(sizes[axis + 1 :])) for axis in range(len(sizes))]
+            populate_array(array, data, [*map(number, sizes)], strides, 8, None)
+            return array._getvalue()
+
+        return kind(types.StarArgTuple.from_types(shape)), generate
+
+
+def _compile(function: _Function, allocates: bool) -> _Function:
+    compiled = Kernel(function, _OPTIONS | {"_nrt": allocates})
+    attach_cache(compiled, _source_digest(function.__module__))
+    return cast(_Function, compiled)
 
 
 @cache

@@ -19,7 +19,7 @@ from skyledger.astro.elements import (
     write_equinoctial,
 )
 from skyledger.astro.vectors import cross, dot, norm, plus, put, rotated, scaled, unit, vector_at
-from skyledger.compiled import kernel
+from skyledger.compiled import kernel, local_array
 from skyledger.model.arrays import Floats
 from skyledger.model.orbit import DRAG, RADIATION, STATE_SIZE
 
@@ -251,7 +251,7 @@ def _add_periodic(state: Floats, sign: float) -> None:
 @kernel
 def _to_mean(elements: Floats, equators: Floats, energy_partials: Floats) -> None:
     """In place. The mean motion comes from the energy, which holds to second order in J2."""
-    state, jacobian = np.empty(6), np.empty((6, 6))
+    state, jacobian = local_array(6), local_array(6, 6)
     for i in range(len(elements)):
         own, m = elements[i], equators[i]
         write_cartesian(own, state)
@@ -291,7 +291,7 @@ def _propagate(
     out: Floats,
     transition: Floats,
 ) -> None:
-    state = np.empty(6)
+    state = local_array(6)
     for i in range(len(mean)):
         for k in range(elapsed_s.shape[1]):
             if math.isnan(elapsed_s[i, k]):

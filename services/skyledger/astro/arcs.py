@@ -20,7 +20,7 @@ from skyledger.astro.integrator import (
     steps_until,
 )
 from skyledger.astro.lanes import WIDTH, Rows, any_lane, new_rows
-from skyledger.compiled import borrowed, kernel
+from skyledger.compiled import kernel
 from skyledger.model.arrays import Floats, Ints
 from skyledger.model.orbit import DRAG, THRUSTING_SIZE
 
@@ -43,15 +43,8 @@ _BLOCK_ROWS = _STATE + THRUSTING_SIZE
 
 
 @kernel
-def follow_arcs(request: Request, arcs: Floats, given: World) -> None:
+def follow_arcs(request: Request, arcs: Floats, world: World) -> None:
     """Write the answers. Those beyond the point where an arc fails are left as they are."""
-    world = World(
-        (borrowed(given.sky[0]), borrowed(given.sky[1])),
-        (borrowed(given.air[0]), borrowed(given.air[1])),
-        borrowed(given.correction),
-        borrowed(given.field),
-        given.love_number,
-    )
     size = request[1].shape[1]
     variables = PARTIALS + (6 * size if len(request[-1]) else 0)
     block, values = new_rows(_BLOCK_ROWS), new_rows(VARIABLES)

@@ -6,7 +6,7 @@ A row holds a time and the logarithm of measured over modelled density at `HEIGH
 
 import numpy as np
 
-from skyledger.compiled import kernel
+from skyledger.compiled import allocating_kernel, kernel
 from skyledger.model.arrays import Floats
 
 KNOT_S = 7200.0
@@ -35,7 +35,7 @@ def _bracket(place: float, count: int) -> tuple[int, float]:
     return node, place - node
 
 
-@kernel
+@allocating_kernel
 def log_corrections(table: Floats, tt_s: Floats, heights_km: Floats) -> Floats:
     out = np.empty(len(tt_s))
     for i in range(len(out)):

@@ -23,7 +23,7 @@ from skyledger.astro.constants import EARTH_ROTATION_RAD_S
 from skyledger.astro.daily import Table
 from skyledger.astro.time import earth_orientation
 from skyledger.astro.vectors import Vector, cross, put, rotated, scaled, turned, vector_at
-from skyledger.compiled import kernel
+from skyledger.compiled import kernel, local_array
 from skyledger.model.arrays import Floats
 from skyledger.model.sensor import Sensor
 
@@ -99,7 +99,7 @@ def _from_itrf(almanac: Floats, tt_s: float, vector: Vector) -> Vector:
 
 @kernel
 def _write_axes(table: Table, tt_s: Floats, axes: Floats, from_teme: bool, out: Floats) -> None:
-    almanac = np.empty(WIDTH)
+    almanac = local_array(WIDTH)
     for i in range(len(tt_s)):
         write_almanac(table, tt_s[i], int64(0), almanac)
         for row in range(3):
@@ -113,7 +113,7 @@ def _write_axes(table: Table, tt_s: Floats, axes: Floats, from_teme: bool, out: 
 
 @kernel
 def _write_sites(table: Table, tt_s: Floats, site_itrf_km: Floats, out: Floats) -> None:
-    almanac = np.empty(WIDTH)
+    almanac = local_array(WIDTH)
     for i in range(len(tt_s)):
         write_almanac(table, tt_s[i], int64(0), almanac)
         position = _from_itrf(almanac, tt_s[i], vector_at(site_itrf_km))

@@ -12,6 +12,7 @@ from importlib.resources import files
 import numpy as np
 
 from skyledger.astro.constants import EARTH_RADIUS_KM, MU_KM3_S2
+from skyledger.astro.interpolation import piecewise_linear
 from skyledger.astro.lanes import WIDTH, Lanes, Rows, new_rows, spread, where
 from skyledger.astro.vectors import Vector, plus
 from skyledger.compiled import kernel
@@ -58,7 +59,7 @@ def useful_degree(perigee_km: float, degree: int) -> int:
     Terms that the orbit cannot feel are dropped, which leaves 8 when geostationary and 10 for GPS.
     """
     if degree == 0:
-        degree = round(np.interp(perigee_km - EARTH_RADIUS_KM, _HEIGHTS_KM, _PAYING_DEGREES))
+        degree = round(piecewise_linear(perigee_km - EARTH_RADIUS_KM, _HEIGHTS_KM, _PAYING_DEGREES))
     falloff = math.log(max(perigee_km / EARTH_RADIUS_KM, 1.01))
     return min(degree, math.ceil(-math.log(_NEGLIGIBLE_ATTENUATION) / falloff))
 

@@ -37,7 +37,7 @@ def spread(value: float) -> Lanes:
 
 
 def where(mask: Mask, chosen: Lanes, otherwise: Lanes) -> Lanes:
-    """Choose lane by lane. Comparisons give masks, which combine with ``&`` and ``|``."""
+    """Choose lane by lane. Comparisons give masks, which combine with ``&``, ``|`` and ``~``."""
     raise TypeError(_ONLY_COMPILED)
 
 
@@ -137,6 +137,7 @@ _define(abs, (_lanes,), _lanes, lambda b, x: _call(b, "fabs", x))
 _define(math.sqrt, (_lanes,), _lanes, lambda b, x: _call(b, "sqrt", x))
 _define(operator.and_, (_mask, _mask), _mask, _Builder.and_)
 _define(operator.or_, (_mask, _mask), _mask, _Builder.or_)
+_define(operator.invert, (_mask,), _mask, _Builder.not_)
 _define(spread, (types.Number,), _lanes, lambda _, x: x)
 for _chosen in _lanes, types.Number:
     for _otherwise in _lanes, types.Number:

@@ -23,7 +23,7 @@ from skyledger.astro.elements import (
     write_equinoctial_jacobian,
 )
 from skyledger.astro.vectors import Vector, dot, norm, plus, scaled, vector_at
-from skyledger.compiled import kernel
+from skyledger.compiled import kernel, local_array
 from skyledger.model.arrays import Floats
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
@@ -60,8 +60,8 @@ def _tide(position: Vector, body: Vector, mu_km3_s2: float) -> Vector:
 def _write_drifts(
     almanac: Table, tt_s: Floats, elements: Floats, elapsed_s: Floats, out: Floats
 ) -> None:
-    moved, state, bodies, gauss = np.empty(6), np.empty(6), np.empty(6), np.empty((6, 6))
-    total = np.empty((2, 6))
+    moved, state, bodies, gauss = local_array(6), local_array(6), local_array(6), local_array(6, 6)
+    total = local_array(2, 6)
     for i in range(len(elements)):
         n, h, k, start = elements[i, 0], elements[i, 1], elements[i, 2], elements[i, 5]
         if not (0.0 < n < 1.0 and h * h + k * k < 1.0 and math.isfinite(start)):

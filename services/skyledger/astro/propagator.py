@@ -177,7 +177,10 @@ def _plan(
     used = 0
     for i in range(len(states)):
         perigee_km, apogee_km = _apsides_km(states[i])
-        if not math.isfinite(perigee_km + states[i, 6:].sum()):
+        check = perigee_km
+        for k in range(6, states.shape[1]):
+            check += states[i, k]
+        if not math.isfinite(check):
             continue
         degree = useful_degree(perigee_km, full_degree)
         pace = _pace(perigee_km, apogee_km, degree)

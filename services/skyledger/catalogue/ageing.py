@@ -71,20 +71,19 @@ def _expire(ledger: Ledger) -> bool:
     if horizon_tt_s is None:
         return False
     expired = {
-        index: [key for key, _ in store.between(index, high=horizon_tt_s, limit=_EXPIRED_PER_CALL)]
+        index: dict(store.between(index, high=horizon_tt_s, limit=_EXPIRED_PER_CALL))
         for index in _EXPIRING
     }
     owned, tracklet_ids = defaultdict(list), expired[tables.TRACKLETS_BY_TIME]
     if tracklet_ids:
-        [latest_tt_s] = store.client.zmscore(store.key(tables.TRACKLETS_BY_TIME), tracklet_ids[-1:])
-        transaction.put(tables.NUMBER, EXPIRED, latest_tt_s or horizon_tt_s)
+        transaction.put(tables.NUMBER, EXPIRED, max(tracklet_ids.values()))
     for key, decision in transaction.get_many(tables.ASSOCIATION, tracklet_ids).items():
         transaction.unindex(tables.FAILED, key)
         transaction.unindex(tables.tracklets_with(decision.outcome), key)
         transaction.unindex(tables.tracklets_from(decision.sensor_id), key)
         for object_id in moved_by(decision):
             owned[object_id].append(key)
-    for key, event in store.get_many(tables.EVENT, expired[tables.EVENTS_BY_TIME]).items():
+    for key, event in store.get_many(tables.EVENT, list(expired[tables.EVENTS_BY_TIME])).items():
         for index in event_indexes(event):
             transaction.unindex(index, key)
     ledger.open(list(owned))

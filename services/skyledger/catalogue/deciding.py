@@ -118,7 +118,8 @@ class Decider:
             own = [tallies.get(name) or Tally(tracklet.tt_s) for name in names]
             prior = background(own, tracklet.tt_s, len(catalogue.entries), stated)
             label, old = tracklet.claimed_object_id, earlier.get(tracklet.tracklet_id)
-            evidence = Evidence(tracklet, prior, catalogue.resolve(label) if label else None, old)
+            claimed_id = catalogue.resolve(label) if label else None
+            evidence = Evidence(tracklet, prior, claimed_id, old, cells=names)
             evidence.trust = trust.get(tracklet.tracklet_id, 1.0)
             if old and old.weights:
                 weights, evidence.unlisted = old.weights.by_object, old.weights.unlisted
@@ -229,15 +230,18 @@ def _tally(
     tallies: dict[str, Tally],
 ) -> None:
     """Count each tracklet as unknown by its probability, in place of what it counted before."""
+    touched = set[str]()
     for decision in news:
         own = evidence[decision.tracklet_id]
         if own.trust < 1:
             continue
         unknown = _unknown(decision) - (_unknown(own.old) if own.old else 0.0)
-        for name in cells(own.tracklet):
+        touched.update(own.cells)
+        for name in own.cells:
             before = tallies.get(name) or Tally(decision.tt_s)
             tallies[name] = before.plus(decision.tt_s, unknown, own.old is None)
-            transaction.put(TALLY, name, tallies[name])
+    for name in touched:
+        transaction.put(TALLY, name, tallies[name])
 
 
 def _unknown(decision: Association) -> float:

@@ -10,6 +10,7 @@ from skyledger.astro.constants import DAY_S
 from skyledger.catalogue.clock import latest_arrival_tt_s
 from skyledger.catalogue.engine import CONDITIONS, LATEST, Conditions, Engine
 from skyledger.catalogue.records import CLOCK, raise_event, withdraw_event
+from skyledger.catalogue.tracked import Tracked
 from skyledger.estimation.density import (
     SERIES_S,
     TT_S,
@@ -18,11 +19,10 @@ from skyledger.estimation.density import (
     measure_density,
     series_of,
 )
-from skyledger.estimation.filter.habits import fleet_records, manoeuvre_rates, records_of
+from skyledger.estimation.filter.habits import fleet_records, manoeuvre_rates, of_fleets
 from skyledger.estimation.storms import STORM_HEIGHT_KM, Weather
-from skyledger.model.arrays import Floats
+from skyledger.model.arrays import Floats, Ints
 from skyledger.model.catalogue import Entry
-from skyledger.model.orbit import Estimate
 from skyledger.store import tables
 from skyledger.store.store import Store
 from skyledger.store.tables import step_key
@@ -76,11 +76,11 @@ class ConditionsReviewer:
             return False
         transaction.put(tables.NUMBER, DENSITY_DUE, latest_tt_s + _INTERVAL_S)
         engine = self._engine
-        entries = engine.catalogue.refresh()
-        estimates = {name: e.estimate for name, e in entries.items() if e.visits and e.estimate}
-        fleets = fleet_records(estimates.values())
-        chosen = calibration_objects(_passive(estimates, fleets, now_tt_s))
-        self._read_series({name: entries[name] for name in chosen})
+        tracked = engine.catalogue.tracked()
+        fleets = fleet_records(tracked.records, tracked.fleet, tracked.fleets)
+        passive = _passive(tracked, fleets, now_tt_s)
+        chosen = tracked.where(passive[calibration_objects(tracked.elements[passive])])
+        self._read_series({entry.object_id: entry for entry in chosen})
         series = [own[own[:, TT_S] > now_tt_s - SERIES_S] for _, own in self._series.values()]
 
         old = transaction.get(CONDITIONS, LATEST) or Conditions()
@@ -144,18 +144,11 @@ def _is_due(due_tt_s: float | None, now_tt_s: float) -> bool:
     return due_tt_s is None or not 0 < due_tt_s - now_tt_s <= 2 * _INTERVAL_S
 
 
-def _passive(
-    estimates: Mapping[str, Estimate], fleets: Mapping[str, Floats], now_tt_s: float
-) -> dict[str, Estimate]:
-    """The low objects that were seen lately, and that neither thrust nor are likely to."""
-    recent = {
-        name: estimate
-        for name, estimate in estimates.items()
-        if estimate.lead
-        and not (estimate.thrusting or estimate.plan)
-        and -_CLOCK_LAG_S < now_tt_s - estimate.tt_s < _LONGEST_GAP_S
-    }
-    records = records_of([estimate.habits for estimate in recent.values()])
-    _, rates = manoeuvre_rates(records, [e.fleet for e in recent.values()], fleets, 0.0)
-    passive = (rates.sum(axis=1) < _MOST_MANOEUVRES_A_DAY).tolist()
-    return {name: recent[name] for name, quiet in zip(recent, passive, strict=True) if quiet}
+def _passive(tracked: Tracked, fleets: Mapping[str, Floats], now_tt_s: float) -> Ints:
+    """The rows of low objects that were seen lately, and that neither thrust nor are likely to."""
+    age_s = now_tt_s - tracked.tt_s
+    rows = np.flatnonzero(tracked.has_lead & (age_s > -_CLOCK_LAG_S) & (age_s < _LONGEST_GAP_S))
+    of_fleet = of_fleets(tracked.fleets, fleets)[tracked.fleet[rows]]
+    _, rates = manoeuvre_rates(tracked.records[rows], of_fleet, 0.0)
+    passive: Ints = rows[rates.sum(axis=1) < _MOST_MANOEUVRES_A_DAY]
+    return passive

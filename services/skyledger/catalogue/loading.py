@@ -1,5 +1,6 @@
 """Putting sensors and outside catalogues into the store. Safe to repeat while workers run."""
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
@@ -13,11 +14,11 @@ from skyledger.catalogue.engine import Engine
 from skyledger.catalogue.ephemerides import supersedes, with_ephemeris_last, with_plans
 from skyledger.catalogue.founding.founder import call_for_review
 from skyledger.catalogue.ledger import Ledger
-from skyledger.catalogue.publishing import orbits_of
 from skyledger.catalogue.records import clock_tt_s, reject, usable
 from skyledger.catalogue.refitting import Draft
 from skyledger.catalogue.reprocessing import note_correction
 from skyledger.correlation.orbit_to_orbit import compare
+from skyledger.estimation.element_sets import priors
 from skyledger.estimation.element_sets.priors import estimates_from_orbits, history_scale
 from skyledger.formats.items import Notice
 from skyledger.model.catalogue import Entry
@@ -137,9 +138,9 @@ def _load(engine: Engine, entries: Sequence[Entry], transaction: Transaction) ->
         ]
         tally["kept"] = len(entries) - len(news)
         stale = _stale(engine, [(ours[e.object_id], e) for e in news if e.object_id in ours])
-        for entry, orbit in zip(news, orbits_of(engine.filter, news), strict=True):
+        for entry, sound in zip(news, _are_sound(news), strict=True):
             name, gone = entry.object_id, departures.get(entry.object_id)
-            if orbit is None:
+            if not sound:
                 cause = f"the orbit of {name} is not a bound orbit above the Earth"
                 reject(transaction, Rejection(cause=cause, stage="catalogue"))
                 tally["refused"] += 1
@@ -158,6 +159,20 @@ def _load(engine: Engine, entries: Sequence[Entry], transaction: Transaction) ->
                     transaction.delete(tables.DEPARTURE, name)
                 tally["added"] += 1
     return tally
+
+
+def _are_sound(entries: Sequence[Entry]) -> list[bool]:
+    """Whether each has a finite orbit and covariance at its own epoch."""
+    sets = {entry: own for entry in entries if (own := entry.element_set) and not entry.estimate}
+    tt_s = np.array([own.tt_s for own in sets.values()])
+    sigmas, _ = priors.element_set_sigmas(priors.element_set_figures(list(sets)), tt_s)
+    totals = priors.element_set_elements(list(sets.values()), tt_s).sum(axis=1) + sigmas.sum(axis=1)
+    by_entry = dict(zip(sets, totals.tolist(), strict=True))
+    return [
+        math.isfinite(own.elements.sum() + own.covariance.sum() if own else by_entry[entry])
+        for entry in entries
+        for own in [entry.estimate]
+    ]
 
 
 def _is_better_start(theirs: Entry, ours: Draft | None, now_tt_s: float | None) -> bool:

@@ -2,9 +2,13 @@
 
 from collections.abc import Iterable
 
+import numpy as np
+
 from skyledger.astro.propagator import Propagator
+from skyledger.catalogue.tracked import Tracked
 from skyledger.correlation.detectability import Detectability
 from skyledger.correlation.prefilter.index import Screen
+from skyledger.model.arrays import Floats
 from skyledger.model.catalogue import Entry
 from skyledger.model.settings.correlation import CorrelationSettings
 from skyledger.store import tables
@@ -23,6 +27,10 @@ class Catalogue:
         self._labelled = Follower(self.mirror)
         self._detectability = Detectability()
         self._counted = Follower(self.mirror)
+        self._tracked = Tracked()
+        self._followed = Follower(self.mirror)
+        self._outside_epochs_tt_s: dict[str, float] = {}
+        self._dated = Follower(self.mirror)
 
     @property
     def entries(self) -> dict[str, Entry]:
@@ -56,6 +64,24 @@ class Catalogue:
         for name in changed:
             self._detectability.put(name, self.entries.get(name))
         return self._detectability
+
+    def tracked(self) -> Tracked:
+        """The objects that we follow, as they stand now."""
+        changed = self._followed.advance()
+        if changed is None:
+            self._tracked, changed = Tracked(), list(self.entries)
+        self._tracked.update(changed, self.entries)
+        return self._tracked
+
+    def outside_epochs_tt_s(self) -> Floats:
+        """Of the orbits of the objects that came from outside catalogues."""
+        changed, epochs_tt_s = self._dated.advance(), self._outside_epochs_tt_s
+        for name in {*epochs_tt_s, *self.entries} if changed is None else changed:
+            if (entry := self.entries.get(name)) and not entry.founded:
+                epochs_tt_s[name] = entry.tt_s
+            else:
+                epochs_tt_s.pop(name, None)
+        return np.fromiter(epochs_tt_s.values(), np.float64, len(epochs_tt_s))
 
     def resolve(self, label: str) -> str | None:
         """The one object that has this identifier, or else this designator or name."""

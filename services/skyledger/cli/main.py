@@ -39,7 +39,7 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Records are many, short-lived and free of cycles; by default the collector would keep
     # walking the whole catalogue to find that out.
-    gc.set_threshold(50_000, 20, 100)
+    gc.set_threshold(200_000, 20, 100)
     try:
         app()
     except SkyledgerError as error:

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from skyledger.compiled import kernel
+from skyledger.compiled import allocating_kernel, kernel
 from skyledger.correlation.belief_propagation import propagate
 from skyledger.correlation.exact_sum import TrackTable, write_lattice
 from skyledger.model.arrays import Floats, Ints
@@ -126,7 +126,7 @@ def _groups(tracks: TrackTable, rivalries: Ints) -> tuple[Ints, list[Ints]]:
     return group, lattices
 
 
-@kernel
+@allocating_kernel
 def _merged(pairs: Ints, count: int, largest: int) -> Ints:
     """Join pairs in order, as in Kruskal's algorithm, up to a size. Return each item's root."""
     root, size = np.arange(count), np.ones(count, np.int64)

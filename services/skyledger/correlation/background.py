@@ -24,7 +24,7 @@ _LEAST_SHARE = 0.002  # there is always a first false or unknown tracklet
 _GREATEST_SHARE = 0.95
 
 
-class Tally(Struct, frozen=True, array_like=True):
+class Tally(Struct, frozen=True, array_like=True, gc=False):
     """A cell's tracklets, each with the weight that it has left at `tt_s`."""
 
     tt_s: float

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skyledger.compiled import kernel
+from skyledger.compiled import allocating_kernel
 from skyledger.correlation.exact_sum import add_probabilities
 from skyledger.model.arrays import Floats, Ints
 from skyledger.model.budgets import note_exhausted
@@ -66,7 +66,7 @@ def propagate(
     return probabilities[:-1], 1 / (1 + np.bincount(block, bids))
 
 
-@kernel
+@allocating_kernel
 def _sweep(
     edges: _Lists,
     tracks: _Lists,
@@ -113,6 +113,6 @@ def _sweep(
     return moved
 
 
-@kernel
+@allocating_kernel
 def _list(lists: _Lists, which: int) -> Ints:
     return lists.items[lists.first[which] : lists.first[which + 1]]

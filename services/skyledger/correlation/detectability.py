@@ -8,12 +8,7 @@ have been seen exactly once among n tracklets. It is taken for each regime apart
 import math
 from collections import defaultdict
 
-import numpy as np
-
-from skyledger.astro.constants import DAY_S
-from skyledger.model.arrays import Floats
-from skyledger.model.catalogue import Entry
-from skyledger.model.orbit import MOTION
+from skyledger.model.catalogue import Entry, revolutions_a_day
 
 _LOW_ABOVE_REV_DAY, _HIGH_BELOW_REV_DAY = 6.0, 1.5
 _PRIOR_TRACKLETS = 10.0  # spread evenly over a regime's objects
@@ -26,7 +21,7 @@ class Detectability:
     def __init__(self) -> None:
         self._counted: dict[str, tuple[int, int]] = {}
         # By regime: objects; those seen; those seen once; tracklets.
-        self._totals: defaultdict[int, Floats] = defaultdict(lambda: np.zeros(4))
+        self._totals: defaultdict[int, list[int]] = defaultdict(lambda: [0] * 4)
         self._log_rates: dict[int, tuple[float, float]] = {}
 
     def put(self, object_id: str, entry: Entry | None) -> None:
@@ -44,7 +39,7 @@ class Detectability:
         """For an object that has been seen, or for its first tracklet."""
         regime = _regime(entry)
         if regime not in self._log_rates:
-            objects, known, once, tracklets = self._totals[regime].tolist()
+            objects, known, once, tracklets = self._totals[regime]
             prior = _PRIOR_TRACKLETS / (tracklets + _PRIOR_TRACKLETS)
             per_tracklet = objects / (tracklets + _PRIOR_TRACKLETS)
             first = prior + per_tracklet * once / max(objects - known, 1.0)
@@ -55,17 +50,13 @@ class Detectability:
         return self._log_rates[regime][seen]
 
     def _add(self, regime: int, tracklets: int, sign: int) -> None:
-        self._totals[regime] += (
-            sign,
-            sign * (tracklets > 0),
-            sign * (tracklets == 1),
-            sign * tracklets,
-        )
+        totals = self._totals[regime]
+        totals[0] += sign
+        totals[1] += sign * (tracklets > 0)
+        totals[2] += sign * (tracklets == 1)
+        totals[3] += sign * tracklets
 
 
 def _regime(entry: Entry) -> int:
-    if entry.estimate:
-        rev_day = float(entry.estimate.elements[MOTION]) * DAY_S / math.tau
-    else:
-        rev_day = entry.element_set.mean_motion_rev_day if entry.element_set else 0.0
+    rev_day = revolutions_a_day(entry)
     return (rev_day < _LOW_ABOVE_REV_DAY) + (rev_day < _HIGH_BELOW_REV_DAY)

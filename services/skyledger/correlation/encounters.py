@@ -18,7 +18,7 @@ import numpy as np
 from skyledger.astro.analytic import ADVANCE, APSE, NODE, secular_rates
 from skyledger.astro.elements import cartesian_jacobian, semi_major_axis_km
 from skyledger.astro.kepler import wrapped
-from skyledger.compiled import inline_kernel, kernel
+from skyledger.compiled import allocating_kernel, kernel
 from skyledger.estimation.filter.multiple_model import Filter, Known
 from skyledger.estimation.gaussians import to_cartesian
 from skyledger.linking.mean_orbits import MeanOrbits
@@ -104,7 +104,7 @@ def closest_approaches(relative: Floats, step_s: float) -> tuple[Floats, Floats]
     return np.linalg.norm(apart + delay_s[..., None] * speed, axis=-1), delay_s
 
 
-@kernel
+@allocating_kernel
 def least_kicks_km_s(
     orbits: Drifting, row: int, seen_tt_s: float, sources: Ints, since_tt_s: Floats, limits: Floats
 ) -> Floats:
@@ -139,7 +139,7 @@ def least_kicks_km_s(
     return kicks
 
 
-@inline_kernel
+@kernel
 def _at(orbits: Drifting, row: int, tt_s: float) -> tuple[complex, complex, float]:
     """The eccentricity and node vectors, as complex numbers, and the longitude."""
     epochs_tt_s, elements, rates = orbits

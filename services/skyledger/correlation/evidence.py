@@ -33,8 +33,10 @@ NO_WEIGHT = -1e300
 
 def log_sum(logs: Iterable[float]) -> float:
     values = [NO_WEIGHT, *logs]
-    top = max(values)
-    return top + math.log(sum(math.exp(value - top) for value in values))
+    top, total = max(values), 0.0
+    for value in values:
+        total += math.exp(value - top)
+    return top + math.log(total)
 
 
 @dataclass(slots=True)
@@ -49,7 +51,7 @@ class Option:
     neighbour_log_weight: float
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, slots=True)
 class Evidence:
     """All that speaks for each origin of one tracklet, before other tracklets are considered.
 
@@ -60,6 +62,8 @@ class Evidence:
     background: Background
     claimed_id: str | None
     old: Association | None = None
+    cells: tuple[str, ...] = ()
+    """Those of `background` in which it is tallied."""
     trust: float = 1.0
     """The probability that its sensor's site, times and angles are as stated."""
     options: dict[str, Option] = field(default_factory=dict)
@@ -84,7 +88,7 @@ class Evidence:
         unseen = chance_unseen(min(entry.tracklet_count, _VISITS_THAT_TELL))
         neighbour = track.statistics[update.NEIGHBOUR_LOG_RATIO] + log_rate
         # If an element set is years old, a successor may well have taken its object's place.
-        outdated = float(track.posteriors.predictions.outdated[track.row])
+        outdated = track.posteriors.predictions.chance_outdated(track.row)
         successor_odds = outdated / (1 - outdated)
         neighbour += math.log(_NEIGHBOUR_SHARE * self.background.share * unseen + successor_odds)
         self.kept.pop(entry.object_id, None)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skyledger.compiled import kernel
+from skyledger.compiled import allocating_kernel, kernel
 from skyledger.model.arrays import Floats, Ints
 
 SOURCE, TARGET, TRACK = range(3)
@@ -34,7 +34,7 @@ class TrackTable(NamedTuple):
     """Against the object making none of them, and unknown objects making them all."""
 
 
-@kernel
+@allocating_kernel
 def write_lattice(objects: Ints, tracks: TrackTable, scratch: Ints, edges: Ints) -> int:
     """Write the edges for these objects, in this order. Return how many, or 0 if they do not fit.
 
@@ -86,14 +86,14 @@ def write_lattice(objects: Ints, tracks: TrackTable, scratch: Ints, edges: Ints)
     return count
 
 
-@kernel
+@allocating_kernel
 def _wanted(own: int, tracks: TrackTable) -> Ints:
     """The members of all an object's tracks, with repeats."""
     first_track, first_member, members, _ = tracks
     return members[first_member[first_track[own]] : first_member[first_track[own + 1]]]
 
 
-@kernel
+@allocating_kernel
 def add_probabilities(edges: Ints, log_weight: Floats, probabilities: Floats) -> None:
     """Add each track's probability. Both arrays have one more entry, last, for the empty track."""
     states = edges[-1, TARGET] + 1  # every path ends in the last state, where nothing is disputed

@@ -34,15 +34,15 @@ _MOST_SAMPLES, _TIMES_WEIGHED = 5000, 4  # for one pair
 
 
 def missing_sources(
-    arcs: Sequence[Entry], newcomers: Sequence[tuple[Entry, float]], tracked: Sequence[Entry]
+    arcs: Sequence[Entry], newcomers: Sequence[tuple[Entry, float]], overdue: Sequence[Entry]
 ) -> list[tuple[Entry, Entry]]:
-    """Pairs of an arc and a tracked object that went missing before it, on an orbit within reach.
+    """Pairs of an arc and an overdue object that went missing before it, on an orbit within reach.
 
     `newcomers` are other new objects, with the times when they were first seen. If several new
     orbits are about as near to a missing object, they are a break-up or a launch: none is paired.
     """
     now_tt_s = max((arc.visits[-1].tt_s for arc in arcs), default=-np.inf)
-    missing = [e for e in tracked if _due_tt_s(e) < now_tt_s < e.visits[-1].tt_s + _LONGEST_GAP_S]
+    missing = [e for e in overdue if now_tt_s < e.visits[-1].tt_s + _LONGEST_GAP_S]
     if not missing:
         return []
     new = [*((arc, arc.visits[0].tt_s) for arc in arcs), *newcomers]
@@ -98,7 +98,7 @@ def log_burn_density(
     return float(logsumexp(burns.log_density) + np.log(chance))
 
 
-def _due_tt_s(entry: Entry) -> float:
+def due_tt_s(entry: Entry) -> float:
     """When an object counts as missing."""
     first_tt_s, last_tt_s, gaps = entry.visits[0].tt_s, entry.visits[-1].tt_s, len(entry.visits) - 1
     return last_tt_s + _OVERDUE * ((last_tt_s - first_tt_s) / gaps if gaps else DAY_S)

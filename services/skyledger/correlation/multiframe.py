@@ -16,7 +16,7 @@ from scipy.special import chdtrc
 
 from skyledger.astro.elements import write_cartesian
 from skyledger.astro.vectors import norm, vector_at
-from skyledger.compiled import kernel
+from skyledger.compiled import allocating_kernel
 from skyledger.estimation.linalg import cholesky, fold_row, start_from_unit_prior
 from skyledger.model.arrays import Floats
 from skyledger.model.catalogue import Calibration
@@ -73,7 +73,7 @@ def association_weights(statistics: ArrayLike, degrees_of_freedom: int) -> Float
     return tails / float(tails.sum())
 
 
-@kernel
+@allocating_kernel
 def _unscented_equations(points: Floats, elements: Floats, covariance: Floats) -> Floats:
     """Four rows a frame: a square root D of the predicted covariance, then the innovation."""
     lower, sigma_point, state = np.empty((6, 6)), np.empty(6), np.empty(6)
@@ -95,7 +95,7 @@ def _unscented_equations(points: Floats, elements: Floats, covariance: Floats) -
     return equations
 
 
-@kernel
+@allocating_kernel
 def _statistic(
     points: Floats, elements: Floats, covariance: Floats, systematic: Floats, block: int
 ) -> tuple[float, int]:

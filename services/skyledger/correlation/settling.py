@@ -5,7 +5,6 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
-import numpy as np
 from msgspec.structs import replace
 
 from skyledger.correlation.correlator import Beliefs
@@ -114,7 +113,7 @@ def _ceiling(entry: Entry, tt_s: float) -> float:
     """The most that an old element set can prove: its rivals may be missing from the catalogue."""
     if entry.estimate:
         return 1.0
-    return 1.0 - _REPLACED * float(chance_outdated(np.array(abs(tt_s - entry.at(tt_s).tt_s))))
+    return 1.0 - _REPLACED * chance_outdated(abs(tt_s - entry.at(tt_s).tt_s))
 
 
 def _steps(tracks: Iterable[Track], firm: Sequence[Evidence]) -> tuple[Step, ...]:

@@ -3,20 +3,20 @@ made, each with its evidence."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+
+from msgspec import Struct
+from msgspec.structs import replace
 
 from skyledger.estimation.filter import update
 from skyledger.estimation.filter.multiple_model import Filter, Known, Posteriors
 from skyledger.estimation.gaussians import chi_squared_gate
 from skyledger.model.attributable import Attributable
 from skyledger.model.catalogue import Entry, Step
-from skyledger.model.orbit import LONGITUDE
 
 _BESIDE_RAD = 0.02  # along the track, within which an object would be seen beside another
 
 
-@dataclass(frozen=True, slots=True, eq=False)
-class Track:
+class Track(Struct, frozen=True, eq=False):
     """An object's estimate after a tracklet, and after those of the `parent` track before that."""
 
     object_id: str
@@ -65,8 +65,7 @@ class Track:
 
     def chance_beside(self) -> float:
         """That the object is close by if a neighbour made the tracklet. A vague one need not be."""
-        variance = self.posteriors.predictions.covariance[self.row, LONGITUDE, LONGITUDE]
-        return float(1.0 / (1.0 + variance / _BESIDE_RAD**2))
+        return 1.0 / (1.0 + self.statistics[update.LONGITUDE_VARIANCE] / _BESIDE_RAD**2)
 
     def _known(self) -> Known:
         whose = update.NEIGHBOUR if self.unknown and not self.parent else update.OWN

@@ -7,7 +7,7 @@ walk in time, and with a free ballistic coefficient for each object. The walk's 
 too, so that a storm is followed quickly and calm air is smoothed. See docs/methods/density.md.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +20,7 @@ from skyledger.astro.elements import semi_major_axes_km
 from skyledger.astro.propagator import Propagator
 from skyledger.estimation.gaussians import stack
 from skyledger.model.arrays import Floats, Ints
-from skyledger.model.orbit import DRAG, LONGITUDE, MOTION, STATE_SIZE, Estimate
+from skyledger.model.orbit import DRAG, LONGITUDE, MOTION, Estimate
 
 # Columns of an object's series, which has a row for each pass.
 TT_S, LEAD_RAD, SIGMA_RAD, HEIGHT_KM = range(4)
@@ -102,18 +102,14 @@ class _Soundings(NamedTuple):
     """Each node's share of the value in the model's air, up to a factor for each object."""
 
 
-def calibration_objects(passive: Mapping[str, Estimate]) -> list[str]:
-    """Those with the strongest drag in each band of height."""
-    names = sorted(passive)
-    elements = np.array([passive[name].elements for name in names]).reshape(-1, STATE_SIZE)
+def calibration_objects(elements: Floats) -> Ints:
+    """The rows, among those of passive objects, with the strongest drag in each band of height."""
     heights_km = semi_major_axes_km(elements[:, MOTION]) - EARTH_RADIUS_KM
     ranked = np.argsort(-elements[:, DRAG] * analytic.density_kg_m3(heights_km), kind="stable")
     bands = np.searchsorted(_BANDS_KM, heights_km)[ranked]
-    return [
-        names[row]
-        for band in range(len(_BANDS_KM) + 1)
-        for row in ranked[bands == band][:_OBJECTS_PER_BAND].tolist()
-    ]
+    return np.concatenate(
+        [ranked[bands == b][:_OBJECTS_PER_BAND] for b in range(len(_BANDS_KM) + 1)]
+    )
 
 
 def series_of(objects: Sequence[Sequence[Estimate]]) -> list[Floats]:

@@ -96,10 +96,10 @@ def start_from_unit_prior(triangle: Floats) -> None:
 @kernel
 def log_determinant(triangle: Floats) -> float:
     """Of R."""
-    total = 0.0
+    product = 1.0
     for i in range(len(triangle)):
-        total += math.log(triangle[i, i])
-    return total
+        product *= triangle[i, i]
+    return math.log(product)
 
 
 @kernel

@@ -150,8 +150,7 @@ def keeps_height(orbit_filter: Filter, estimate: Estimate) -> bool:
     """Whether it is a low object whose own record, or its fleet's, shows frequent manoeuvres."""
     _, learnt = habits.manoeuvre_rates(
         habits.records_of([estimate.habits]),
-        [estimate.fleet],
-        orbit_filter.fleets,
+        habits.of_fleets([estimate.fleet], orbit_filter.fleets),
         orbit_filter.settings.burns_per_day,
     )
     [axis_km] = semi_major_axes_km(estimate.elements[[MOTION]])

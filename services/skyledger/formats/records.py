@@ -340,7 +340,10 @@ def record_from_rejection(rejection: Rejection) -> Record:
 
 def _rest_of(item: msgspec.Struct, *without: str) -> Record:
     fields = msgspec.structs.asdict(item)
-    return {key: _builtin(v) for key, v in fields.items() if key not in ("tt_s", *without)}
+    for key in ("tt_s", *without):
+        fields.pop(key, None)
+    rest: Record = _builtin(fields)
+    return rest
 
 
 def _builtin(value: object) -> Any:

@@ -13,7 +13,7 @@ import numpy as np
 from skyledger.astro import analytic
 from skyledger.astro.analytic import write_drift
 from skyledger.astro.constants import TIDAL_GRADIENT_PER_S2
-from skyledger.compiled import in_parallel, kernel
+from skyledger.compiled import in_parallel, kernel, local_array
 from skyledger.estimation.batch.dynamics import AnalyticDynamics
 from skyledger.estimation.gaussians import chi_squared_gate
 from skyledger.estimation.linalg import cholesky
@@ -130,9 +130,9 @@ def _gate(
 
     Returns the count of rows, and of pairs that allow more counts of revolutions than were tried.
     """
-    drifted, transition = np.empty(STATE_SIZE), np.empty((STATE_SIZE, STATE_SIZE))
-    cross = np.empty((6, STATE_SIZE))
-    spread, lower, miss = np.empty((6, 6)), np.empty((6, 6)), np.empty(6)
+    drifted, transition = local_array(STATE_SIZE), local_array(STATE_SIZE, STATE_SIZE)
+    cross = local_array(6, STATE_SIZE)
+    spread, lower, miss = local_array(6, 6), local_array(6, 6), local_array(6)
     count, uncounted = 0, 0
     for pair in range(len(pairs)):
         i, j = pairs[pair, 0], pairs[pair, 1]

@@ -12,7 +12,7 @@ import numpy as np
 from skyledger.astro.analytic import ADVANCE, DECAY, NODE, secular_rates
 from skyledger.astro.constants import EARTH_RADIUS_KM, J2
 from skyledger.astro.elements import semi_major_axes_km
-from skyledger.compiled import kernel
+from skyledger.compiled import allocating_kernel, kernel
 from skyledger.model.arrays import Floats, Ints
 from skyledger.model.orbit import DRAG, LONGITUDE, MOTION
 
@@ -71,7 +71,7 @@ class OrbitIndex:
         return np.column_stack([pairs[:count, 0], self._rows[pairs[:count, 1]]]), left_out
 
 
-@kernel
+@allocating_kernel
 def _write_nearest(
     keys: Floats,
     others: Floats,
@@ -111,7 +111,9 @@ def _write_nearest(
 @kernel
 def _limit_for(costs: Floats, count: int) -> float:
     """A limit that about `count` of the costs are within, by bisection."""
-    low, high = costs.min(), costs.max()
+    low, high = math.inf, -math.inf
+    for cost in costs:
+        low, high = min(low, cost), max(high, cost)
     for _ in range(24):
         middle, within = 0.5 * (low + high), 0
         for cost in costs:

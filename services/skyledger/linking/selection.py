@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
-from skyledger.compiled import kernel
+from skyledger.compiled import allocating_kernel
 from skyledger.linking.hypotheses import MAX_MEMBERS, Hypotheses, Seeds, members_of
 from skyledger.linking.tree import Grower, Tree
 from skyledger.model.arrays import Bools, Floats, Ints
@@ -71,7 +71,7 @@ def best_packing(members: Ints, score: Floats) -> Ints:
     return np.unique(owners[owners >= 0])
 
 
-@kernel
+@allocating_kernel
 def _owners(members: Ints, order: Ints, rows: int) -> Ints:
     """For each row, the set that has it if sets are taken in this order while free; or -1."""
     owners = np.full(rows, -1)

@@ -28,7 +28,7 @@ AT_SIGMA_RANGE_RATE = 17
 SUMMARY_WIDTH = 18
 
 
-class Attributable(Struct, frozen=True, kw_only=True, eq=False):
+class Attributable(Struct, frozen=True, kw_only=True, eq=False, gc=False):
     """The polynomial that fits a tracklet, given as a few independent normal points.
 
     Aberration, refraction, range conventions and known biases are gone; light time is not.

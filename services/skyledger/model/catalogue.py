@@ -1,12 +1,13 @@
 """What the catalogue remembers of each object and each sensor."""
 
+import math
 from typing import Literal
 
 from msgspec import Struct, field
 from msgspec.structs import replace
 
 from skyledger.model.arrays import Floats
-from skyledger.model.orbit import ElementSet, Estimate
+from skyledger.model.orbit import MOTION, ElementSet, Estimate
 
 Behaviour = Literal["quiet", "rough", "burn", "bad_pass"]
 """The kind of filter mode that best explains a tracklet."""
@@ -21,7 +22,7 @@ def chance_unseen(passes: int) -> float:
     return 6.0 / ((passes + 2) * (passes + 3))
 
 
-class Visit(Struct, frozen=True, array_like=True):
+class Visit(Struct, frozen=True, array_like=True, gc=False):
     """One tracklet of an object. The object can make no other at that sensor at the same time."""
 
     tracklet_id: str
@@ -34,7 +35,7 @@ class Visit(Struct, frozen=True, array_like=True):
     burn_probability: float = 0.0
 
 
-class Step(Struct, frozen=True, kw_only=True, eq=False):
+class Step(Struct, frozen=True, kw_only=True, eq=False, gc=False):
     """The filter's update of one object with one tracklet."""
 
     object_id: str
@@ -51,7 +52,7 @@ class Step(Struct, frozen=True, kw_only=True, eq=False):
     """Shape (4,): what the orbit and the sensor together led us to expect of it."""
 
 
-class Entry(Struct, frozen=True, kw_only=True, eq=False):
+class Entry(Struct, frozen=True, kw_only=True, eq=False, gc=False):
     """An object as correlation sees it. Every worker keeps all of these in memory."""
 
     object_id: str
@@ -104,7 +105,14 @@ class Entry(Struct, frozen=True, kw_only=True, eq=False):
         return replace(self, element_set=nearest)
 
 
-class History(Struct, frozen=True, kw_only=True, eq=False):
+def revolutions_a_day(known: Entry | Estimate) -> float:
+    source = known.estimate or known.element_set if isinstance(known, Entry) else known
+    if isinstance(source, Estimate):
+        return source.elements.item(MOTION) * (86400.0 / math.tau)
+    return source.mean_motion_rev_day if source else 0.0
+
+
+class History(Struct, frozen=True, kw_only=True, eq=False, gc=False):
     """What is needed to fit an object again: where the filter began, and its tracklets since."""
 
     anchor: Estimate | None = None
@@ -123,7 +131,7 @@ class History(Struct, frozen=True, kw_only=True, eq=False):
     """When the spell of thrust that has been reported, and has not yet ended, began."""
 
 
-class Update(Struct, frozen=True, kw_only=True, eq=False):
+class Update(Struct, frozen=True, kw_only=True, eq=False, gc=False):
     """Tracklets whose decisions changed for an object, which is to be brought in line with them."""
 
     object_id: str
@@ -137,7 +145,7 @@ class Update(Struct, frozen=True, kw_only=True, eq=False):
     """To add to the entry's, for the same reason."""
 
 
-class Departure(Struct, frozen=True, kw_only=True):
+class Departure(Struct, frozen=True, kw_only=True, gc=False):
     """How an object left the catalogue."""
 
     successor_id: str | None
@@ -146,7 +154,7 @@ class Departure(Struct, frozen=True, kw_only=True):
     tt_s: float
 
 
-class Calibration(Struct, frozen=True, kw_only=True, eq=False):
+class Calibration(Struct, frozen=True, kw_only=True, eq=False, gc=False):
     """What well-known objects have shown of a sensor."""
 
     sensor_id: str

@@ -27,7 +27,7 @@ EventKind = Literal[
 _LINKABLE_PROBABILITY = 0.1
 
 
-class Candidate(Struct, frozen=True, kw_only=True):
+class Candidate(Struct, frozen=True, kw_only=True, gc=False):
     """How one object that passed the pre-filter fared against a tracklet."""
 
     object_id: str
@@ -46,7 +46,7 @@ class Candidate(Struct, frozen=True, kw_only=True):
     """Its covariance: first axis, cross term, second axis."""
 
 
-class OpenWeights(Struct, frozen=True, kw_only=True):
+class OpenWeights(Struct, frozen=True, kw_only=True, gc=False):
     """What an open decision rested on, so that one candidate can be weighed again without the rest.
 
     Each is the log of a weight, on the scale of the likelihood ratios.
@@ -58,7 +58,7 @@ class OpenWeights(Struct, frozen=True, kw_only=True):
     """Of the candidates that were dropped, and of their neighbours."""
 
 
-class Revision(Struct, frozen=True, kw_only=True):
+class Revision(Struct, frozen=True, kw_only=True, gc=False):
     """An earlier decision about a tracklet."""
 
     revision: int
@@ -68,7 +68,7 @@ class Revision(Struct, frozen=True, kw_only=True):
     reason: str
 
 
-class Association(Struct, frozen=True, kw_only=True):
+class Association(Struct, frozen=True, kw_only=True, gc=False):
     """The latest decision about a tracklet."""
 
     tracklet_id: str
@@ -122,7 +122,7 @@ class Association(Struct, frozen=True, kw_only=True):
         return self.outcome == "ambiguous"
 
 
-class Event(Struct, frozen=True, kw_only=True):
+class Event(Struct, frozen=True, kw_only=True, gc=False):
     """Something that an analyst should know."""
 
     event_id: str

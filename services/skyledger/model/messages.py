@@ -13,7 +13,7 @@ _Message = TypeVar("_Message")
 _WINDOW_S = 1800.0
 
 
-class Candidates(Struct, frozen=True, kw_only=True):
+class Candidates(Struct, frozen=True, kw_only=True, gc=False):
     """The objects that could have made a tracklet. The tracklet itself is in the store."""
 
     tracklet_id: str
@@ -26,7 +26,7 @@ class Candidates(Struct, frozen=True, kw_only=True):
     """What it was screened against; association screens whatever changed since."""
 
 
-class Promotion(Struct, frozen=True, kw_only=True):
+class Promotion(Struct, frozen=True, kw_only=True, gc=False):
     """A call to update an object or, with no object, to found one. Its details are in the store."""
 
     promotion_id: str

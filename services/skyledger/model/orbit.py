@@ -16,7 +16,7 @@ THRUST, THRUSTING_SIZE = 8, 11
 """The state of an object that thrusts goes on with the three numbers of `Orbit.thrust_m_s2`."""
 
 
-class ElementSet(Struct, frozen=True, kw_only=True):
+class ElementSet(Struct, frozen=True, kw_only=True, gc=False):
     """SGP4 mean elements, in the units of an OMM."""
 
     object_id: str
@@ -35,7 +35,7 @@ class ElementSet(Struct, frozen=True, kw_only=True):
     designator: str | None = None
 
 
-class Estimate(Struct, frozen=True, kw_only=True, eq=False):
+class Estimate(Struct, frozen=True, kw_only=True, eq=False, gc=False):
     """A Gaussian in osculating equinoctial elements, which stays honest far along the track."""
 
     tt_s: float
@@ -67,7 +67,7 @@ class Estimate(Struct, frozen=True, kw_only=True, eq=False):
     """The key of the operator's ephemeris that it follows, if any: see `filter.plans`."""
 
 
-class Orbit(Struct, frozen=True, kw_only=True, eq=False):
+class Orbit(Struct, frozen=True, kw_only=True, eq=False, gc=False):
     """A Cartesian state with its covariance: read from a catalogue, or published."""
 
     object_id: str

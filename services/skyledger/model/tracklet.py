@@ -17,7 +17,7 @@ MAX_IDENTIFIER_LENGTH = 200
 AngleFrame = Literal["radec", "azel"]
 
 
-class Tracklet(Struct, frozen=True, kw_only=True, eq=False):
+class Tracklet(Struct, frozen=True, kw_only=True, eq=False, gc=False):
     """Observations of one object by one sensor in one pass, in the sensor's own conventions.
 
     Right ascension and declination are topocentric, on GCRF axes. Light time is never removed.
@@ -53,7 +53,7 @@ class Tracklet(Struct, frozen=True, kw_only=True, eq=False):
         return hashlib.blake2b(content, digest_size=12).digest()
 
 
-class Frame(Struct, frozen=True, kw_only=True, eq=False):
+class Frame(Struct, frozen=True, kw_only=True, eq=False, gc=False):
     """The unlabelled detections of one exposure."""
 
     sensor_id: str
@@ -66,7 +66,7 @@ class Frame(Struct, frozen=True, kw_only=True, eq=False):
     """Shape (6,), as in `Tracklet`."""
 
 
-class Rejection(Struct, frozen=True, kw_only=True):
+class Rejection(Struct, frozen=True, kw_only=True, gc=False):
     """Input that could not be used, and why."""
 
     cause: str

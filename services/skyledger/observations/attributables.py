@@ -11,7 +11,7 @@ from skyledger.astro.constants import ARCSEC_RAD, EARTH_ROTATION_RAD_S
 from skyledger.astro.frames import horizon_axes_gcrf, site_gcrf
 from skyledger.astro.measurements import directions_gcrf, range_factors
 from skyledger.astro.vectors import cross, dot, norm, plus, put, scaled, unit, vector_at
-from skyledger.compiled import kernel
+from skyledger.compiled import allocating_kernel, kernel
 from skyledger.model import attributable as column
 from skyledger.model.arrays import Floats, Ints
 from skyledger.model.attributable import Attributable
@@ -284,7 +284,7 @@ def _write_summaries(
             summary[column.AT_SIGMA_RANGE] = math.hypot(summary[column.AT_SIGMA_RANGE], timing)
 
 
-@kernel
+@allocating_kernel
 def _at_epoch(points: Floats, values: int, sigmas: int) -> tuple[float, float, float, float]:
     """A column's value and rate at the epoch, and their sigmas, by Lagrange's polynomial."""
     times, near = np.empty(6), np.empty(6, np.int64)

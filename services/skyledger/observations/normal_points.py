@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from skyledger.compiled import kernel
+from skyledger.compiled import allocating_kernel, kernel, local_array
 from skyledger.model.arrays import Floats, Ints
 
 # A row, of observations or of normal points. Values are NaN where not measured.
@@ -25,7 +25,7 @@ _OUTLIER_OVER_REST = 10.0  # an outlier's χ² also exceeds the mean of the othe
 _FASTEST_KM_S = 8.0  # orbital speed in low orbit
 
 
-@kernel
+@allocating_kernel
 def write_normal_points(
     rows: Floats, first: Ints, site_rad_s: float, points: Floats, scatter: Floats, outliers: Ints
 ) -> None:
@@ -116,7 +116,7 @@ def _turn_rate(early: Floats, late: Floats) -> float:
     return float(math.sqrt(chord) / max(late[TIME] - early[TIME], 1e-3))
 
 
-@kernel
+@allocating_kernel
 def _compress(
     series: Floats, site_rad_s: float, points: Floats, scatter: Floats
 ) -> tuple[int, int]:
@@ -201,7 +201,7 @@ def _fit(series: Floats, basis: Floats, coefficients: Floats, terms: Ints, squar
             coefficients[k, column] = 0.0
             for i in range(len(series)):
                 coefficients[k, column] += basis[i, 0] * basis[i, k] * series[i, VALUES + column]
-    miss = np.empty(5)
+    miss = local_array(5)
     for i in range(len(series)):
         row, outward, total = series[i], 0.0, 0.0
         for column in range(5):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from skyledger.astro.frames import site_gcrf
-from skyledger.compiled import kernel
+from skyledger.compiled import allocating_kernel
 from skyledger.model.arrays import Floats
 from skyledger.model.sensor import Sensor
 from skyledger.model.tracklet import Tracklet
@@ -36,7 +36,7 @@ def observer_states(tracklet: Tracklet, sensor: Sensor, tt_s: Floats) -> Floats:
     return states
 
 
-@kernel
+@allocating_kernel
 def _short_arc(state: Floats, offsets_s: Floats) -> tuple[Floats, Floats]:
     states, transitions = np.empty((len(offsets_s), 6)), np.empty((len(offsets_s), 6, 6))
     for i in range(len(offsets_s)):

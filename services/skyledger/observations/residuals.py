@@ -9,7 +9,7 @@ import numpy as np
 from skyledger.astro.constants import EARTH_RADIUS_KM, J2, MU_KM3_S2, TIDAL_GRADIENT_PER_S2
 from skyledger.astro.measurements import sight
 from skyledger.astro.vectors import Vector, cross, dot, norm, plus, put, scaled, vector_at
-from skyledger.compiled import kernel
+from skyledger.compiled import kernel, local_array
 from skyledger.model import attributable as column
 from skyledger.model.arrays import Floats, Ints
 from skyledger.model.attributable import Attributable
@@ -20,6 +20,7 @@ RESIDUAL = 6
 TIMING = 4
 """Where a row of `Packed.systematic` holds the sigma of the shared timing error."""
 
+WIDEST_EQUATION = 32
 _STEP_RAD = 0.03  # the short arc's longest step, in orbital angle
 _TESSERAL_KM_S2 = 2e-7  # gravity beyond J2 at the Earth's surface, which the short arc omits
 
@@ -64,7 +65,7 @@ def write_equations(state: Floats, points: Floats, systematic: Floats, equations
 @kernel
 def write_raw_equations(state: Floats, points: Floats, equations: Floats) -> None:
     """Like `write_equations`, in rad, km and km/s; NaN where not measured."""
-    moved, transition = np.empty(6), np.empty((6, 6))
+    moved, transition = local_array(6), local_array(6, 6)
     for i in range(len(points)):
         point = points[i]
         site = point[column.SITE : column.SITE + 6]
@@ -94,34 +95,39 @@ def write_raw_equations(state: Floats, points: Floats, equations: Floats) -> Non
 
 @kernel
 def whiten(points: Floats, systematic: Floats, radius_km: float, equations: Floats) -> int:
-    """Whiten raw equations, of any width, in place. Return how many were measured.
+    """Whiten raw equations, up to `WIDEST_EQUATION` wide, in place. Return how many were measured.
 
     An observable's covariance is diag(σᵢ²) + s²·11ᵀ, where s is the error common to the pass. Its
     inverse square root subtracts 1 − (1 + s²·Σσᵢ⁻²)^−½ of the weighted mean, then divides by σᵢ.
     """
     neglected_km_s2 = _TESSERAL_KM_S2 * (EARTH_RADIUS_KM / radius_km) ** 4
     neglected_km_s2 += TIDAL_GRADIENT_PER_S2 * radius_km
-    weights, measured = np.empty(len(points)), 0
+    sums, width, measured = local_array(WIDEST_EQUATION), equations.shape[1], 0
     for k in range(4):
-        total = 0.0
+        lever_km = max(radius_km - EARTH_RADIUS_KM, 200.0) if k < 2 else 1.0
+        information = 0.0
+        sums.fill(0.0)
         for i in range(len(points)):
-            offset_s = points[i, column.OFFSET_S]
-            drift = neglected_km_s2 * (offset_s if k == 3 else 0.5 * offset_s**2)
-            if k < 2:
-                drift /= max(radius_km - EARTH_RADIUS_KM, 200.0)
-            weights[i] = 1.0 / math.sqrt(points[i, column.SIGMAS + k] ** 2 + drift**2)
-            total += weights[i] ** 2
-            measured += weights[i] > 0.0
-        share = 1.0 - 1.0 / math.sqrt(1.0 + systematic[k] ** 2 * total)
-        for j in range(equations.shape[1]):
-            mean = 0.0
-            for i in range(len(points)):
-                if weights[i] > 0.0:
-                    mean += weights[i] ** 2 * equations[4 * i + k, j] / total
-            for i in range(len(points)):
-                whitened = weights[i] * (equations[4 * i + k, j] - share * mean)
-                equations[4 * i + k, j] = whitened if weights[i] > 0.0 else 0.0
+            weight = 1.0 / _variance(points[i], k, neglected_km_s2 / lever_km)
+            information += weight
+            measured += weight > 0.0
+            for j in range(width if weight > 0.0 else 0):
+                sums[j] += weight * equations[4 * i + k, j]
+        share = (1.0 - 1.0 / math.sqrt(1.0 + systematic[k] ** 2 * information)) / information
+        for i in range(len(points)):
+            weight = 1.0 / math.sqrt(_variance(points[i], k, neglected_km_s2 / lever_km))
+            for j in range(width):
+                whitened = weight * (equations[4 * i + k, j] - share * sums[j])
+                equations[4 * i + k, j] = whitened if weight > 0.0 else 0.0
     return measured
+
+
+@kernel
+def _variance(point: Floats, k: int, neglected: float) -> float:
+    """Of observable k, with the drift that a neglected acceleration causes since the epoch."""
+    offset_s = point[column.OFFSET_S]
+    drift = neglected * (offset_s if k == 3 else 0.5 * offset_s**2)
+    return float(point[column.SIGMAS + k] ** 2 + drift**2)
 
 
 @kernel
@@ -131,17 +137,18 @@ def whiten_timing(state: Floats, points: Floats, sigma_time_s: float, equations:
     The error moves all observables along the predicted motion u, so their covariance is I + u·uᵀ.
     Its inverse square root subtracts 1 − (1 + uᵀu)^−½ of the part along u.
     """
-    motion, length_squared = np.empty(4 * len(points)), 0.0
-    for row in range(len(motion)):
-        motion[row] = sigma_time_s * time_partial(state, points[row // 4], equations[row])
-        length_squared += motion[row] ** 2
+    along, length_squared = local_array(WIDEST_EQUATION), 0.0
+    along.fill(0.0)
+    for row in range(4 * len(points)):
+        motion = sigma_time_s * time_partial(state, points[row // 4], equations[row])
+        length_squared += motion**2
+        for j in range(equations.shape[1]):
+            along[j] += motion * equations[row, j]
     root = math.sqrt(1.0 + length_squared)
-    for j in range(equations.shape[1]):
-        along = 0.0
-        for row in range(len(motion)):
-            along += motion[row] * equations[row, j]
-        for row in range(len(motion)):
-            equations[row, j] -= motion[row] * along / (root * (root + 1.0))
+    for row in range(4 * len(points)):
+        motion = sigma_time_s * time_partial(state, points[row // 4], equations[row])
+        for j in range(equations.shape[1]):
+            equations[row, j] -= motion * along[j] / (root * (root + 1.0))
 
 
 @kernel

@@ -2,12 +2,13 @@
 
 import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import redis
 
 from skyledger.catalogue.engine import Engine
-from skyledger.catalogue.records import fingerprint, usable
+from skyledger.catalogue.records import fingerprint, reject
 from skyledger.formats.items import Notice, Sourced
 from skyledger.model.tracklet import Frame, Rejection, Tracklet
 from skyledger.stages.association import AssociationStage
@@ -52,23 +53,46 @@ class LocalRun:
 
         `progress` is told the number of tracklets or frames in each batch that is done.
         """
-        notices: list[Notice] = []
-        self.settle()
-        earlier = _EarlierRejections(self._store)
-        for batch in _batches(usable(self._store, map(earlier.note, items), notices)):
-            self._take_in(batch)
-            self.settle()
-            progress(len(batch))
-        for stage in self._stages:
-            transact(self._store, stage.flush)
-            self.settle()
-        transact(self._store, earlier.clear_mended)
+        store, notices, rejections = self._store, list[Notice](), list[Rejection]()
+        store.in_one_commit(self.settle)
+        store.wait_until_saved()
+        earlier = _EarlierRejections(store)
+
+        def commit(batch: Sequence[Sourced | Frame]) -> None:
+            store.in_one_commit(partial(self._take_in, batch, [*rejections]))
+            rejections.clear()
+
+        def usable() -> Iterator[Sourced | Frame]:
+            for item in map(earlier.note, items):
+                if isinstance(item, Notice):
+                    notices.append(item)
+                elif isinstance(item, Rejection):
+                    rejections.append(item)
+                    if len(rejections) >= BATCH_SIZE:
+                        commit([])
+                else:
+                    yield item
+
+        try:
+            for batch in _batches(usable()):
+                commit(batch)
+                progress(len(batch))
+            commit([])
+            store.in_one_commit(self._flush)
+        finally:
+            store.wait_until_saved()
+        transact(store, earlier.clear_mended)
         return notices
 
     def settle(self) -> None:
         """Deliver messages and do follow-up work until there is none."""
         while self._deliver() or any(map(self._follow_up, self._background)):
             pass
+
+    def _flush(self) -> None:
+        for stage in self._stages:
+            transact(self._store, stage.flush)
+            self.settle()
 
     def _follow_up(self, stage: Stage[Any]) -> bool:
         """An error here is logged and counted once, and the run goes on to write its results."""
@@ -83,7 +107,9 @@ class LocalRun:
                 transact(self._store, lambda transaction: transaction.count("failures"))
             return False
 
-    def _take_in(self, batch: Sequence[Sourced | Frame]) -> None:
+    def _take_in(self, batch: Sequence[Sourced | Frame], rejections: Sequence[Rejection]) -> None:
+        for rejection in rejections:
+            transact(self._store, partial(reject, rejection=rejection))
         read = [item for item in batch if isinstance(item, Sourced)]
 
         def describe(position: int, cause: str) -> Rejection:
@@ -94,14 +120,16 @@ class LocalRun:
 
         take_through(self._prefilter, self._store, [item.tracklet for item in read], describe)
         self._hand_to(self._builder, [item for item in batch if isinstance(item, Frame)])
+        self.settle()
 
     def _deliver(self) -> bool:
-        commits = outbox.undelivered(self._store)
-        queued = [outgoing for _, sent in commits for outgoing in sent]
+        unsaved = self._store.take_unsaved_messages()
+        commits = outbox.undelivered(self._store) if unsaved is None else []
+        queued = unsaved or [outgoing for _, sent in commits for outgoing in sent]
         for stage in self._stages:
             self._hand_to(stage, [o.message() for o in queued if o.topic == stage.topic.name])
         outbox.mark_delivered(self._store, [receipt for receipt, _ in commits])
-        return bool(commits)
+        return bool(queued or commits)
 
     def _hand_to(self, stage: Stage[Any], messages: Sequence[Any]) -> None:
         def describe(position: int, cause: str) -> Rejection:

@@ -1,7 +1,7 @@
 -- The atomic commit. Returns 1 if it is written, now or by an earlier try, 0 on a conflict,
 -- and -1 while another writer has paused the store.
--- ARGV: key prefix, stamp, a MessagePack array of calls, each a verb with its arguments, and the
--- token of the caller's own pause, or ''.
+-- ARGV: key prefix, stamp, a MessagePack array of calls, each a verb with its arguments, the
+-- token of the caller's own pause or '', and perhaps the stamp that the latest commit must have.
 -- All GUARD calls come first, so a conflict writes nothing.
 local prefix, stamp = ARGV[1], ARGV[2]
 local receipt = prefix .. 'receipt:' .. stamp
@@ -10,6 +10,10 @@ if redis.call('EXISTS', receipt) == 1 then
 end
 if (redis.call('GET', prefix .. 'pause') or '') ~= ARGV[4] then
   return -1
+end
+local latest = prefix .. 'latest-commit'
+if ARGV[5] and (redis.call('GET', latest) or '') ~= ARGV[5] then
+  return 0
 end
 
 for _, call in ipairs(cmsgpack.unpack(ARGV[3])) do
@@ -30,6 +34,7 @@ for _, call in ipairs(cmsgpack.unpack(ARGV[3])) do
   end
 end
 
+redis.call('SET', latest, stamp)
 -- The client repeats a call whose answer it did not get.
 redis.call('SET', receipt, 1, 'EX', 600)
 return 1

@@ -22,6 +22,7 @@ from redis.backoff import NoBackoff
 from redis.retry import Retry
 
 from skyledger.model.errors import InputError, SkyledgerError
+from skyledger.store.buffered import BufferedStore
 from skyledger.store.store import Store
 
 _SOCKET_NOTE = "socket"
@@ -62,7 +63,7 @@ def embedded_store(state: Path | None, *, share: bool = False) -> Iterator[Store
         stack.callback(_leave, folder, users)
         client = _join_or_start(folder, durable=state is not None)
         stack.callback(client.close)
-        yield Store(client, publish=False)
+        yield BufferedStore(client)
 
 
 def _lock_file(folder: Path, name: str) -> IO[str]:

@@ -3,7 +3,6 @@
 from collections import deque
 from typing import Generic, TypeVar
 
-from skyledger.store.codec import decode
 from skyledger.store.store import Store
 from skyledger.store.tables import Table
 
@@ -25,17 +24,16 @@ class Mirror(Generic[_Record]):
         self._changes: deque[tuple[int, list[str]]] = deque(maxlen=_VERSIONS_REMEMBERED)
 
     def refresh(self) -> None:
-        log_key = self._store.log_key(self._table)
-        log = self._store.client.xrange(log_key, min=f"{self.version}-0") if self.loads else []
+        log = self._store.log_from(self._table, self.version) if self.loads else []
         if self.version:
             # Our place is gone if the log was trimmed past it, or a backup was restored.
-            intact = bool(log) and log.pop(0)[1][b"stamp"] == self._stamp
+            intact = bool(log) and log.pop(0)[:2] == (self.version, self._stamp)
         else:
-            intact = self.loads > 0 and (not log or _version(log[0][0]) == 1)
+            intact = self.loads > 0 and (not log or log[0].version == 1)
         if not intact:
             self._load()
         elif log:
-            changes = [(_version(at), decode(list[str], fields[b"keys"])) for at, fields in log]
+            changes = [(version, keys) for version, _, keys in log]
             keys = list(dict.fromkeys(key for _, changed in changes for key in changed))
             fresh = self._store.get_many(self._table, keys)
             self.rows.update(fresh)
@@ -43,7 +41,7 @@ class Mirror(Generic[_Record]):
                 if key not in fresh:
                     self.rows.pop(key, None)
             self._changes.extend(changes)
-            self.version, self._stamp = changes[-1][0], log[-1][1][b"stamp"]
+            self.version, self._stamp = log[-1][:2]
 
     def changed_since(self, version: int) -> list[str] | None:
         """Keys written or deleted after a version, or None if that is too long ago to tell."""
@@ -54,10 +52,9 @@ class Mirror(Generic[_Record]):
         return list(dict.fromkeys(key for keys in recent for key in keys))
 
     def _load(self) -> None:
-        latest = self._store.client.xrevrange(self._store.log_key(self._table), count=1)
+        latest = self._store.last_logged(self._table)
         self.rows = dict(sorted(self._store.scan(self._table), key=lambda row: row[0]))
-        self.version = _version(latest[0][0]) if latest else 0
-        self._stamp = latest[0][1][b"stamp"] if latest else None
+        self.version, self._stamp = latest[0][:2] if latest else (0, None)
         self._changes.clear()
         self.loads += 1
 
@@ -75,7 +72,3 @@ class Follower(Generic[_Record]):
         loads, version = self._place
         self._place = (self.mirror.loads, self.mirror.version)
         return self.mirror.changed_since(version) if loads == self.mirror.loads else None
-
-
-def _version(entry_id: bytes) -> int:
-    return int(entry_id.partition(b"-")[0])

@@ -1,25 +1,10 @@
 """Messages that are committed and not yet delivered, oldest first."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
-from msgspec import Struct
-
-from skyledger.model.messages import TOPICS
+from skyledger.store.changes import Outgoing
 from skyledger.store.codec import decode
 from skyledger.store.store import Store
-
-
-class Outgoing(Struct, frozen=True, array_like=True):
-    topic: str
-    key: str
-    content: bytes | None
-    prepared: bytes | None = None
-    """The same record as `Store.prepare` made it, which spares the one relay that work."""
-
-    def message(self) -> Any:
-        """The record, or None for a tombstone."""
-        return None if self.content is None else decode(TOPICS[self.topic].message, self.content)
 
 
 def outbox_key(store: Store) -> str:

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
+from msgspec import Struct
+
 from skyledger.model.attributable import Attributable
 from skyledger.model.catalogue import Calibration, Departure, Entry, History, Step, Update
 from skyledger.model.decisions import Association, Event
@@ -15,7 +17,7 @@ FORMAT_VERSION = 1
 _Record = TypeVar("_Record")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Table(Generic[_Record]):
     """A Redis hash of records. Changes to a mirrored one are also logged, for `Mirror`."""
 
@@ -24,8 +26,7 @@ class Table(Generic[_Record]):
     mirrored: bool = False
 
 
-@dataclass(frozen=True)
-class Index:
+class Index(Struct, frozen=True):
     """A Redis sorted set: keys in order of a number, as a rule observation time."""
 
     name: str

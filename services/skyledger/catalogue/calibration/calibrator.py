@@ -76,7 +76,7 @@ class Calibrator:
             self._queue(transaction, dict.fromkeys(described_anew, since_tt_s))
             return True
 
-        old, entries = untested | held, engine.catalogue.refresh().values()
+        old, entries = untested | held, engine.catalogue.tracked().entries
         objects = sample_sightings(engine.store, entries, sensors, since_tt_s)
         measured = {name: status.measured for name, status in old.items()}
         new = old | review(old, linearise(objects, sensors, measured, engine.filter))

@@ -86,8 +86,7 @@ class Trial:
     @cached_property
     def epochs_tt_s(self) -> Floats:
         """Of the orbits of the objects from outside."""
-        entries = self._engine.catalogue.refresh().values()
-        return np.array([entry.tt_s for entry in entries if not entry.founded])
+        return self._engine.catalogue.outside_epochs_tt_s()
 
     def fit(self, tracklets: Sequence[Tracklet], mistake: Mistake = NO_MISTAKE) -> Fit:
         """With a mistake undone. No mistake can put a tracklet in an impossible view."""
@@ -114,7 +113,7 @@ class Trial:
         for place, (row, name) in enumerate(pairs):
             if log_odds[place] > fit.log_odds[row]:
                 fit.log_odds[row], fit.object_ids[row] = log_odds[place], name
-                fit.matched[row] = updates.step(place, name).behaviour == "quiet"
+                fit.matched[row] = updates.behaviour(place) == "quiet"
         return fit
 
     def likeliest_mistake(

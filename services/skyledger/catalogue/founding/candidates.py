@@ -6,6 +6,7 @@ import numpy as np
 
 from skyledger.astro.constants import DAY_S
 from skyledger.catalogue.engine import Engine
+from skyledger.catalogue.tracked import Tracked
 from skyledger.estimation.element_sets import priors
 from skyledger.estimation.gaussians import stack
 from skyledger.linking.mean_orbits import Matches, MeanOrbits, match, mean_orbits
@@ -40,14 +41,21 @@ def close_orbits(engine: Engine, ours: MeanOrbits, theirs: MeanOrbits) -> Matche
     return match(ours, theirs, _LONGEST_GAP_S, miss_probability, _MOST_MATCHES)
 
 
-def alike(arcs: Sequence[Entry], tracked: Sequence[Entry]) -> list[Entry]:
+def alike(arcs: Sequence[Entry], tracked: Tracked) -> list[Entry]:
     """The tracked objects that have about the size and inclination of one of the arcs."""
-    close = np.ones((len(arcs), len(tracked)), np.bool_)
-    for ours, theirs in zip(_size_and_tilt(arcs), _size_and_tilt(tracked), strict=True):
+    _, elements, _ = stack([arc.estimate for arc in arcs if arc.estimate])
+    close = np.ones((len(arcs), len(tracked.entries)), np.bool_)
+    for ours, theirs in zip(
+        _size_and_tilt(elements), _size_and_tilt(tracked.elements), strict=True
+    ):
         close &= np.abs(ours[:, None] - theirs) < _ALIKE
-    return [tracked[row] for row in np.flatnonzero(close.any(axis=0)).tolist()]
+    return tracked.where(np.asarray(close.any(axis=0)))
 
 
-def _size_and_tilt(entries: Sequence[Entry]) -> tuple[Floats, Floats]:
-    elements = np.reshape([e.estimate.elements for e in entries if e.estimate], (-1, STATE_SIZE))
+def overdue(arcs: Sequence[Entry], tracked: Tracked) -> list[Entry]:
+    """The tracked objects that had gone missing by the end of the latest arc."""
+    return tracked.where(tracked.due_tt_s < max((a.visits[-1].tt_s for a in arcs), default=-np.inf))
+
+
+def _size_and_tilt(elements: Floats) -> tuple[Floats, Floats]:
     return np.log(elements[:, MOTION]), 2 * np.arctan(np.hypot(elements[:, 3], elements[:, 4]))

@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from skyledger.astro.constants import DAY_S
 from skyledger.catalogue.engine import Engine
-from skyledger.catalogue.founding.candidates import alike, close_orbits, orbits_of
+from skyledger.catalogue.founding.candidates import alike, close_orbits, orbits_of, overdue
 from skyledger.catalogue.founding.recognition import Pair, Recognition, recognise
 from skyledger.catalogue.founding.review import review
 from skyledger.catalogue.ledger import Ledger
@@ -125,7 +125,7 @@ class Founder:
             for name in sorted(coasting + after_burn)
         ]
         # The pre-filter may have refused these very tracklets, so orbits are compared too.
-        tracked = [entry for entry in entries.values() if entry.visits and entry.estimate]
+        tracked = catalogue.tracked()
         others = [*arcs, *alike(arcs, tracked)]
         orbits = orbits_of(others, arcs[0].tt_s)
         close = close_orbits(self._engine, orbits[: len(arcs)], orbits)
@@ -134,7 +134,7 @@ class Founder:
                 near.append((arcs[ours], others[theirs]))
         first_seen = self._engine.store.between(NEWCOMERS, limit=_NEWCOMERS, newest_first=True)
         newcomers = [(entries[name], tt_s) for name, tt_s in first_seen if name in entries]
-        return near, missing_sources(arcs, newcomers, tracked)
+        return near, missing_sources(arcs, newcomers, overdue(arcs, tracked))
 
     def _hand_over(
         self, fit: Confirmed, probability: float, known: Recognition, ledger: Ledger

@@ -6,7 +6,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from skyledger.catalogue.engine import Engine
-from skyledger.catalogue.founding.candidates import close_orbits, orbits_of
+from skyledger.catalogue.founding.candidates import close_orbits, orbits_of, overdue
 from skyledger.catalogue.founding.fragments import report_breakups
 from skyledger.catalogue.founding.recognition import Recognition, recognise
 from skyledger.catalogue.ledger import Ledger
@@ -78,8 +78,8 @@ def _duplicates(
         if ours.object_id in arcs
         and (theirs.estimate or abs(ours.tt_s - theirs.at(ours.tt_s).tt_s) < _OLDEST_SET_S)
     ]
-    tracked = [entry for entry in entries if entry.visits and entry.estimate]
-    missing = missing_sources([arcs[name] for name in latest if name in arcs], [], tracked)
+    new = [arcs[name] for name in latest if name in arcs]
+    missing = missing_sources(new, [], overdue(new, engine.catalogue.tracked()))
     return recognise(engine, ledger.transaction, list(arcs.values()), near, missing)
 
 

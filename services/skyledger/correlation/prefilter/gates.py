@@ -9,40 +9,70 @@ from typing import NamedTuple
 
 from skyledger.astro.constants import MU_KM3_S2
 from skyledger.astro.elements import eccentric_longitude
+from skyledger.astro.lanes import (
+    WIDTH,
+    Lanes,
+    Rows,
+    any_lane,
+    cosine_and_sine,
+    new_rows,
+    rows_of,
+    spread,
+    where,
+)
 from skyledger.astro.vectors import Vector, cross, dot, norm, plus, scaled, unit, vector_at
-from skyledger.compiled import borrowed, inline_kernel, kernel
+from skyledger.compiled import kernel
+from skyledger.correlation.prefilter.ellipses import (
+    ACROSS_KM,
+    ALONG_RAD,
+    ANOMALY,
+    ANOMALY_RATE,
+    AXIS,
+    BIN_S,
+    BURN_ACROSS_KM,
+    BURN_ALONG_RAD,
+    ECCENTRICITY,
+    FARTHEST_KM,
+    FASTEST,
+    FASTEST_CLIMB,
+    INCLINATION,
+    NEAREST_KM,
+    NODE,
+    NODE_RATE,
+    NORMAL,
+    PERIGEE,
+    PERIGEE_RATE,
+    SLOWEST_LEVEL,
+    STEADY_RAD_S,
+    SWEEP,
+    TILT,
+    TOWARDS,
+    plane_axes,
+)
 from skyledger.model import attributable as at
 from skyledger.model.arrays import Floats, Ints
 
-# An ellipse: mean elements at the middle of a time bin, their rates, and their largest errors.
-AXIS, ECCENTRICITY, INCLINATION, NODE, PERIGEE, ANOMALY = range(6)
-NODE_RATE, PERIGEE_RATE, ANOMALY_RATE = range(6, 9)
-ALONG_RAD, ACROSS_KM, BURN_ALONG_RAD, BURN_ACROSS_KM = range(9, 13)
-
-# Bounds: what holds of one object, or of a group of them, throughout the time bin.
-NORMAL, TILT = 0, 3  # a unit vector, and the greatest chord from it to the plane's normal
-NEAREST_KM, FARTHEST_KM = 4, 5  # from the Earth's centre
-FASTEST, SLOWEST_LEVEL, FASTEST_CLIMB = 6, 7, 8  # km/s
-TOWARDS, SWEEP = 9, 12  # a unit vector, and the greatest chord from it to the object's direction
-STEADY_RAD_S = 13  # how fast that direction turns, if the orbit is round enough to say; else 0
-
-BIN_S = 7200.0
-ROUND = 0.03  # an eccentricity below which the mean anomaly may stand for the true
+GROUP_SIZE = 32
+_BLOCKS_A_GROUP = GROUP_SIZE // WIDTH
 
 _VALUE_SIGMAS, _RATE_SIGMAS = 20.0, 15.0  # wide enough for the filter's bad-pass mode
 _ROOM_SIGMAS = 20.0  # about how many sigmas a reach spans
 _SEARCH_STEP_RAD = 0.4
-_TURN = 2 * math.pi
 
 
 class Orbits(NamedTuple):
-    """Group g holds ``members[first[g]:first[g + 1]]``. Members after the last group have none."""
+    """Group g has the `GROUP_SIZE` places from g times that on. Later places are in no group.
 
+    Bounds lie in blocks of eight, shape (B, BOUNDS_WIDTH, 8), and are NaN for an empty place.
+    """
+
+    group_count: int
     groups: Floats
-    first: Ints
     members: Ints
+    """The slot of the object in each place."""
     bounds: Floats
     ellipses: Floats
+    """By slot."""
 
 
 @kernel
@@ -61,14 +91,11 @@ def write_candidates(
     gets a cost, which is about minus the log of its likelihood.
     Returns how many tracklets were done before `found` ran short of room for all the objects.
     """
-    groups, first, members, bounds, ellipses = orbits
-    orbits = Orbits(borrowed(groups), first, members, borrowed(bounds), borrowed(ellipses))
     count = 0
     for i in range(len(summaries)):
-        if count + len(members) > len(found):
+        if count + len(orbits.members) > len(found):
             return i
-        summary = borrowed(summaries)[i]
-        count += _sift(summary, offsets_s[i], with_burn, orbits, found[count:], costs[count:])
+        count += _sift(summaries[i], offsets_s[i], with_burn, orbits, found[count:], costs[count:])
         ends[i] = count
     return len(summaries)
 
@@ -77,25 +104,27 @@ def write_candidates(
 def _sift(
     summary: Floats, offset_s: float, with_burn: bool, orbits: Orbits, found: Ints, costs: Floats
 ) -> int:
-    groups, first, members, bounds, ellipses = orbits
-    line = _line_of_sight(summary)
-    count = 0
-    for group in range(len(groups) + 1):
-        grouped = group < len(groups)
-        if grouped and not _within_bounds(groups, group, line, 0.0):
+    line, passed, count = _line_of_sight(summary), new_rows(2), 0
+    grouped = orbits.group_count * _BLOCKS_A_GROUP
+    block, blocks = 0, (len(orbits.members) + WIDTH - 1) // WIDTH
+    while block < blocks:
+        group = block // _BLOCKS_A_GROUP
+        if block < grouped and block % (_BLOCKS_A_GROUP * WIDTH) == 0:
+            passed[0] = _within_bounds(rows_of(orbits.groups[group // WIDTH]), line, 0.0)
+        if block < grouped and not passed[0, group % WIDTH]:
+            block += _BLOCKS_A_GROUP
             continue
-        for member in range(first[group], first[group + 1] if grouped else len(members)):
-            slot = members[member]
-            if not _within_bounds(bounds, slot, line, offset_s):
+        passed[1] = _within_bounds(rows_of(orbits.bounds[block]), line, offset_s)
+        for lane in range(WIDTH if any_lane(passed[1] > 0.0) else 0):
+            if not passed[1, lane]:
                 continue
-            cost = _ellipse_cost(ellipses[slot], summary, offset_s, with_burn)
-            if cost < math.inf:
-                coasting = cost
-                if with_burn:
-                    coasting = _ellipse_cost(ellipses[slot], summary, offset_s, not with_burn)
+            slot = orbits.members[WIDTH * block + lane]
+            widest, coasting = _ellipse_costs(orbits.ellipses[slot], summary, offset_s, with_burn)
+            if widest < math.inf:
                 found[count] = slot if coasting < math.inf else ~slot
-                costs[count] = coasting if coasting < math.inf else cost
+                costs[count] = coasting if coasting < math.inf else widest
                 count += 1
+        block += 1
     return count
 
 
@@ -143,58 +172,76 @@ def _line_of_sight(summary: Floats) -> _Line:
     )
 
 
-@inline_kernel
-def _within_bounds(bounds: Floats, row: int, line: _Line, offset_s: float) -> bool:
-    """Whether the line of sight meets the shell, the plane and the arc, at a possible rate."""
-    if math.isnan(line.upward_km):
-        return math.isfinite(bounds[row, TILT])
-    low_km, high_km = bounds[row, NEAREST_KM], bounds[row, FARTHEST_KM]
-    if math.isfinite(line.range_km):
-        if not low_km - line.slack_km <= line.radius_km <= high_km + line.slack_km:
-            return False
-        low_km = high_km = line.radius_km
-        near_km = far_km = line.range_km
-    else:
-        near_km = math.sqrt(max(low_km**2 - line.passing_km2, line.upward_km**2)) - line.upward_km
-        far_km = math.sqrt(high_km**2 - line.passing_km2) - line.upward_km
-        low_km = math.sqrt(line.passing_km2 + (near_km + line.upward_km) ** 2)
-        slowest = bounds[row, SLOWEST_LEVEL] * (near_km + line.upward_km) / low_km
-        if far_km * line.fastest_rad_s + line.site_km_s < slowest - bounds[row, FASTEST_CLIMB]:
-            return False
-        if near_km * line.slowest_rad_s - line.site_km_s > bounds[row, FASTEST]:
-            return False
+@kernel
+def _within_bounds(bounds: Rows, line: _Line, offset_s: float) -> Lanes:
+    """1 where the line of sight meets the shell, the plane and the arc, at a possible rate.
 
-    normal = bounds[row, NORMAL], bounds[row, NORMAL + 1], bounds[row, NORMAL + 2]
-    near = scaled(1 / low_km, plus(line.site, near_km, line.direction))
-    far = scaled(1 / high_km, plus(line.site, far_km, line.direction))
-    tilt = bounds[row, TILT] + line.slack_rad
+    A test of something that was not measured compares with NaN, and rules nothing out.
+    """
+    none, possible = spread(0.0), bounds[TILT] > 0.0
+    if math.isnan(line.upward_km):
+        return where(possible, 1.0, 0.0)
+    low_km, high_km = bounds[NEAREST_KM], bounds[FARTHEST_KM]
+    if math.isfinite(line.range_km):
+        possible = low_km < line.radius_km + line.slack_km
+        possible = possible & (high_km > line.radius_km - line.slack_km)
+        low_km = high_km = spread(line.radius_km)
+        near_km = far_km = spread(line.range_km)
+    else:
+        inside_km2 = low_km * low_km - line.passing_km2
+        beyond_km = math.sqrt(where(inside_km2 > line.upward_km**2, inside_km2, line.upward_km**2))
+        near_km = beyond_km - line.upward_km
+        far_km = math.sqrt(high_km * high_km - line.passing_km2) - line.upward_km
+        low_km = math.sqrt(line.passing_km2 + beyond_km * beyond_km)
+        slowest = bounds[SLOWEST_LEVEL] * beyond_km / low_km - bounds[FASTEST_CLIMB]
+        too_slow = far_km * line.fastest_rad_s + line.site_km_s < slowest
+        too_fast = near_km * line.slowest_rad_s - line.site_km_s > bounds[FASTEST]
+        possible = possible & ~(too_slow | too_fast)
+
+    normal, tilt = vector_at(bounds[NORMAL:]), bounds[TILT] + line.slack_rad
+    near = scaled(1.0 / low_km, plus(line.site, near_km, line.direction))
+    far = scaled(1.0 / high_km, plus(line.site, far_km, line.direction))
     near_side, far_side = dot(normal, near), dot(normal, far)
-    if not (min(near_side, far_side) <= tilt and max(near_side, far_side) >= -tilt):
-        return False
-    if abs(dot(normal, line.velocity)) > bounds[row, FASTEST] * tilt + line.slack_km_s:
-        return False
-    towards = bounds[row, TOWARDS], bounds[row, TOWARDS + 1], bounds[row, TOWARDS + 2]
-    room = bounds[row, SWEEP] + line.slack_rad + norm(plus(near, -1.0, far))
-    if bounds[row, STEADY_RAD_S] > 0.0:
-        turn_rad = bounds[row, STEADY_RAD_S] * offset_s
-        towards = plus(
-            scaled(math.cos(turn_rad), towards), math.sin(turn_rad), cross(normal, towards)
-        )
-        room -= bounds[row, STEADY_RAD_S] * BIN_S / 2
-    return bool(norm(plus(near, -1.0, towards)) <= room)
+    possible = possible & ((near_side < tilt) | (far_side < tilt))
+    possible = possible & ((near_side > -tilt) | (far_side > -tilt))
+    crossing = abs(dot(normal, line.velocity)) > bounds[FASTEST] * tilt + line.slack_km_s
+    if not any_lane(possible & ~crossing):
+        return none
+    cosine, sine = cosine_and_sine(bounds[STEADY_RAD_S] * (offset_s / math.tau))
+    towards, back = vector_at(bounds[TOWARDS:]), spread(-1.0)
+    towards = plus(scaled(cosine, towards), sine, cross(normal, towards))
+    room = bounds[SWEEP] + line.slack_rad + norm(plus(near, back, far))
+    room -= bounds[STEADY_RAD_S] * (BIN_S / 2)
+    return where(possible & ~crossing & (norm(plus(near, back, towards)) < room), 1.0, 0.0)
 
 
 @kernel
-def _ellipse_cost(ellipse: Floats, summary: Floats, offset_s: float, with_burn: bool) -> float:
+def _ellipse_costs(
+    ellipse: Floats, summary: Floats, offset_s: float, with_burn: bool
+) -> tuple[float, float]:
+    """`_ellipse_cost` with a burn if that is allowed, and without."""
+    node = ellipse[NODE] + ellipse[NODE_RATE] * offset_s
+    axes = plane_axes(
+        ellipse[INCLINATION], node, ellipse[PERIGEE] + ellipse[PERIGEE_RATE] * offset_s
+    )
+    widest = _ellipse_cost(ellipse, axes, summary, offset_s, with_burn)
+    if with_burn and widest < math.inf:
+        return widest, _ellipse_cost(ellipse, axes, summary, offset_s, not with_burn)
+    return widest, widest
+
+
+@kernel
+def _ellipse_cost(
+    ellipse: Floats, axes: tuple[Vector, Vector], summary: Floats, offset_s: float, with_burn: bool
+) -> float:
     """The cost of the best place within reach on the ellipse; infinite if none fits."""
     along_rad = ellipse[ALONG_RAD] + with_burn * ellipse[BURN_ALONG_RAD]
     across_km = ellipse[ACROSS_KM] + with_burn * ellipse[BURN_ACROSS_KM]
-    axes = _perifocal_axes(ellipse, offset_s)
     if _misses_ellipse(ellipse, axes, across_km, summary):
         return math.inf
     anomaly = ellipse[ANOMALY] + ellipse[ANOMALY_RATE] * offset_s
-    first = _eccentric_anomaly(anomaly - min(along_rad, math.pi), ellipse[ECCENTRICITY])
-    last = _eccentric_anomaly(anomaly + min(along_rad, math.pi), ellipse[ECCENTRICITY])
+    first = eccentric_longitude(0.0, ellipse[ECCENTRICITY], anomaly - min(along_rad, math.pi))
+    last = eccentric_longitude(0.0, ellipse[ECCENTRICITY], anomaly + min(along_rad, math.pi))
     stretches = 1 + int((last - first) / _SEARCH_STEP_RAD)
     width, least = (last - first) / stretches, math.inf
     for stretch in range(stretches):
@@ -293,49 +340,3 @@ def _stretch_cost(
         return math.inf, anomaly
     cost += 2 * _cost(norm(miss) / range_km, across_km_s / range_km)
     return cost + _cost(radial_miss, radial_km_s), anomaly
-
-
-@kernel
-def write_arcs(stretches: Floats, arcs: Floats) -> None:
-    """From a mean anomaly, its reach either way and the eccentricity, to the arc that they span.
-
-    That is its middle true anomaly, its half-width, and its extreme radii over the axis.
-    """
-    for row in range(len(arcs)):
-        anomaly, reach, eccentricity = vector_at(stretches[row])
-        middle, half_width = anomaly, reach + 3 * eccentricity
-        lowest, highest = 1.0 - eccentricity, 1.0 + eccentricity
-        if eccentricity > ROUND and reach < math.pi:
-            first = _eccentric_anomaly(anomaly - reach, eccentricity)
-            last = _eccentric_anomaly(anomaly + reach, eccentricity)
-            early, late = _true_anomaly(first, eccentricity), _true_anomaly(last, eccentricity)
-            middle, half_width = 0.5 * (early + late), 0.5 * (late - early)
-            if first // _TURN == last // _TURN:  # it does not pass perigee
-                lowest = 1.0 - eccentricity * max(math.cos(first), math.cos(last))
-            if (first + math.pi) // _TURN == (last + math.pi) // _TURN:
-                highest = 1.0 - eccentricity * min(math.cos(first), math.cos(last))
-        arcs[row, 0], arcs[row, 1], arcs[row, 2], arcs[row, 3] = middle, half_width, lowest, highest
-
-
-@kernel
-def _true_anomaly(eccentric_anomaly: float, eccentricity: float) -> float:
-    """In the same turn."""
-    beta = eccentricity / (1.0 + math.sqrt(1.0 - eccentricity**2))
-    lead = beta * math.sin(eccentric_anomaly) / (1.0 - beta * math.cos(eccentric_anomaly))
-    return eccentric_anomaly + 2.0 * math.atan(lead)
-
-
-@inline_kernel
-def _eccentric_anomaly(mean_anomaly: float, eccentricity: float) -> float:
-    return eccentric_longitude(0.0, eccentricity, mean_anomaly)
-
-
-@kernel
-def _perifocal_axes(ellipse: Floats, offset_s: float) -> tuple[Vector, Vector]:
-    node = ellipse[NODE] + ellipse[NODE_RATE] * offset_s
-    perigee = ellipse[PERIGEE] + ellipse[PERIGEE_RATE] * offset_s
-    tilt_cos, tilt_sin = math.cos(ellipse[INCLINATION]), math.sin(ellipse[INCLINATION])
-    to_node = (math.cos(node), math.sin(node), 0.0)
-    to_apex = (-tilt_cos * to_node[1], tilt_cos * to_node[0], tilt_sin)
-    sin, cos = math.sin(perigee), math.cos(perigee)
-    return plus(scaled(cos, to_node), sin, to_apex), plus(scaled(cos, to_apex), -sin, to_node)

@@ -2,6 +2,8 @@
 
 from collections import OrderedDict
 from collections.abc import Iterable, Sequence
+from itertools import groupby
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +16,7 @@ from skyledger.astro.elements import (
     semi_major_axes_km,
 )
 from skyledger.astro.propagator import Propagator
-from skyledger.correlation.prefilter.gates import BIN_S
+from skyledger.correlation.prefilter.ellipses import BIN_S
 from skyledger.correlation.prefilter.time_bin import TimeBin
 from skyledger.estimation.element_sets import priors
 from skyledger.estimation.filter import plans
@@ -89,7 +91,7 @@ class Screen:
             self._rows = np.vstack([self._rows, np.full((len(self._ids), _WIDTH), np.nan)])
         for slot, entry in zip(slots.tolist(), entries, strict=True):
             element_set = None if entry.estimate else entry.element_set
-            self._satrecs[slot] = element_set and satrec(element_set)
+            self._satrecs[slot] = element_set and priors.cached_satrec(element_set)
             self._with_history.pop(slot, None)
             self._planned.pop(slot, None)
             if entry.estimate and entry.estimate.plan:
@@ -125,11 +127,11 @@ class Screen:
         return [passed.coasting for passed in self.screen(attributables, with_burn=False)]
 
     def screen(self, attributables: Sequence[Attributable], with_burn: bool = True) -> list[Passed]:
-        found = [Passed([], []) for _ in attributables]
+        found = [Passed([], [])] * len(attributables)
         if not self._slot_of or not attributables:
             return found
         tt_s = np.array([attributable.tt_s for attributable in attributables])
-        summaries = np.array([attributable.summary for attributable in attributables])
+        summaries = np.concatenate([one.summary for one in attributables]).reshape(len(tt_s), -1)
         # A lone point has no rate by which its timing error could have entered its sigmas.
         lone = np.isnan(summaries[:, AT_DIRECTION_RATE])
         timing_s = lone * [attributable.sigma_time_s for attributable in attributables]
@@ -137,8 +139,10 @@ class Screen:
         numbers = np.floor(tt_s / BIN_S).astype(np.int64)
         for number in np.unique(numbers).tolist():
             rows = np.flatnonzero(numbers == number)
-            passed = self._time_bin(number).candidates(summaries[rows], tt_s[rows], with_burn)
-            for row, slots in zip(rows.tolist(), passed, strict=True):
+            own, passed = self._time_bin(number).candidates(summaries[rows], tt_s[rows], with_burn)
+            pairs = zip(rows[own].tolist(), passed.tolist(), strict=True)
+            for row, group in groupby(pairs, itemgetter(0)):
+                slots = [slot for _, slot in group]
                 coasting, after_burn = [s for s in slots if s >= 0], [~s for s in slots if s < 0]
                 found[row] = Passed(
                     self._best(coasting, MOST_CANDIDATES), self._best(after_burn, _MOST_AFTER_BURN)
@@ -146,8 +150,9 @@ class Screen:
         return found
 
     def _best(self, slots: list[int], budget: int) -> list[str]:
-        note_exhausted("prefilter", len(slots) - budget)
-        return sorted(self._ids[slot] for slot in slots[:budget])
+        if len(slots) > budget:
+            note_exhausted("prefilter", len(slots) - budget)
+        return sorted(map(self._ids.__getitem__, slots[:budget]))
 
     def _slot(self, object_id: str) -> int:
         if object_id not in self._slot_of:
@@ -168,7 +173,8 @@ class Screen:
             if len(self._time_bins) == _BINS_KEPT:
                 self._time_bins.popitem(last=False)
             time_bin = TimeBin((number + 0.5) * BIN_S, self._settings.largest_burn_m_s / 1000)
-            self._time_bins[number] = time_bin, set(range(len(self._ids)))
+            self._place(time_bin, np.arange(len(self._ids)))
+            self._time_bins[number] = time_bin, set()
         self._time_bins.move_to_end(number)
         time_bin, stale = self._time_bins[number]
         if stale:

@@ -1,35 +1,24 @@
-"""The catalogue during two hours, as mean ellipses grouped by shell and plane.
-
-The ellipses follow only the secular effects of J2. Each has a *reach*: a bound on how far the
-object can be from it, which covers both the orbit's covariance and the forces left out.
-"""
-
-from itertools import pairwise
+"""The catalogue during two hours, as mean ellipses grouped by shell and plane."""
 
 import numpy as np
 
-from skyledger.astro.constants import EARTH_RADIUS_KM, J2, MU_KM3_S2, TIDAL_GRADIENT_PER_S2
-from skyledger.astro.elements import equinoctial_from_cartesian
+from skyledger.astro.constants import EARTH_RADIUS_KM
 from skyledger.astro.frames import gcrf_from_teme
-from skyledger.compiled import in_parallel
+from skyledger.astro.lanes import WIDTH
+from skyledger.astro.vectors import norm, plus, vector_at
+from skyledger.compiled import in_parallel, kernel
+from skyledger.correlation.prefilter import ellipses as column
 from skyledger.correlation.prefilter import gates
-from skyledger.correlation.prefilter.gates import BIN_S
+from skyledger.correlation.prefilter.ellipses import BOUNDS_WIDTH, ELLIPSE_WIDTH
+from skyledger.correlation.prefilter.gates import GROUP_SIZE
 from skyledger.model import attributable as at
 from skyledger.model.arrays import Floats, Ints
 
-_GROUP_SIZE = 32
 _INCLINATION_BAND_RAD = 0.06
 _SLOW_SWEEP, _LATITUDE_BAND = 1.0, 0.4
 _MOST_UNGROUPED = 500
 _TRACKLETS_PER_TASK, _SPARE_ROOM = 32, 10_000
-
-# What the secular model leaves out.
-_OSCULATION = 4e-3  # of the semi-major axis, at the surface
-_TESSERAL_MOTION = 5e-5  # of the mean motion, at the surface
-
-_LEAST = [gates.NEAREST_KM, gates.SLOWEST_LEVEL]
-_GREATEST = [gates.FARTHEST_KM, gates.FASTEST, gates.FASTEST_CLIMB]
-_SUMMARY_VECTORS = (at.AT_SITE, at.AT_SITE + 3, at.AT_DIRECTION, at.AT_DIRECTION_RATE)
+_SUMMARY_VECTORS = slice(at.AT_SITE, at.AT_DIRECTION_RATE + 3)
 
 
 class TimeBin:
@@ -39,10 +28,9 @@ class TimeBin:
         self.middle_tt_s = middle_tt_s
         self._burn_km_s = burn_km_s
         self._of_date = gcrf_from_teme(middle_tt_s)[0]  # row vectors, from GCRF
-        self._ellipses, self._bounds = np.empty((0, 13)), np.empty((0, 14))
-        self._groups = self._bounds
-        self._first, self._members = np.zeros(1, np.int64), np.empty(0, np.int64)
-        self._group_of = np.empty(0, np.int64)
+        self._orbits = _empty_orbits(0, 0, np.empty((0, ELLIPSE_WIDTH)))
+        self._place_of = np.empty(0, np.int64)  # by slot, in `Orbits.members`; -1 if it has none
+        self._next_place = 0
 
     def place(
         self, slots: Ints, states_gcrf: Floats, tt_s: Floats, age_s: Floats, reach: Floats
@@ -53,152 +41,122 @@ class TimeBin:
         how far its own uncertainty could take it along and across its track, in rad, then the
         Δv in km/s that it could have gained by switching on a steady thrust.
         """
-        if (more := slots.max() + 1 - len(self._ellipses)) > 0:
-            self._ellipses, self._bounds = (
-                np.pad(rows, ((0, more), (0, 0)), constant_values=np.nan)
-                for rows in (self._ellipses, self._bounds)
-            )
-            self._group_of = np.append(self._group_of, np.full(more, -1))
+        if (more := slots.max() + 1 - len(self._place_of)) > 0:
+            longer = np.vstack([self._orbits.ellipses, np.full((more, ELLIPSE_WIDTH), np.nan)])
+            self._orbits = self._orbits._replace(ellipses=longer)
+            self._place_of = np.append(self._place_of, np.full(more, -1))
         states = (states_gcrf.reshape(-1, 3) @ self._of_date).reshape(-1, 6)
-        with np.errstate(invalid="ignore"):
-            ellipses = _ellipses(states, self.middle_tt_s - tt_s, age_s, reach, self._burn_km_s)
-            self._ellipses[slots], self._bounds[slots] = ellipses, _bounds(ellipses)
-        slots = slots[np.isfinite(self._bounds[slots]).all(axis=1)]
-        grouped = self._group_of[slots] >= 0
-        ungrouped = np.union1d(self._members[self._first[-1] :], slots[~grouped])
-        if len(ungrouped) > _MOST_UNGROUPED:
+        ellipses, elapsed_s = np.empty((len(slots), ELLIPSE_WIDTH)), self.middle_tt_s - tt_s
+        column.write_ellipses(states, elapsed_s, age_s, reach, self._burn_km_s, ellipses)
+        self._orbits.ellipses[slots] = ellipses
+        new = slots[(self._place_of[slots] < 0) & np.isfinite(ellipses.sum(axis=1))]
+        if self._next_place + len(new) > len(self._orbits.members):
             self._regroup()
         else:
-            self._members = np.concatenate([self._members[: self._first[-1]], ungrouped])
-            self._widen(slots[grouped])
+            self._place_of[new] = self._next_place + np.arange(len(new))
+            self._next_place += len(new)
+            _enter(slots, self._place_of, _bounds(ellipses), self._orbits)
 
-    def candidates(self, summaries: Floats, tt_s: Floats, with_burn: bool) -> list[list[int]]:
-        """For each tracklet, slots as `gates.write_candidates` gives them, the best first."""
-        summaries_of_date = summaries.copy()
-        for start in _SUMMARY_VECTORS:
-            summaries_of_date[:, start : start + 3] = (
-                summaries[:, start : start + 3] @ self._of_date
-            )
-        orbits = gates.Orbits(
-            self._groups, self._first, self._members, self._bounds, self._ellipses
-        )
-        offsets_s = tt_s - self.middle_tt_s
+    def candidates(self, summaries: Floats, tt_s: Floats, with_burn: bool) -> tuple[Ints, Ints]:
+        """Rows of tracklets, ascending, each with a slot as `gates.write_candidates` gives it.
 
-        def work(start: int, stop: int) -> list[list[int]]:
-            lists: list[list[int]] = []
-            found = np.empty(len(self._members) + _SPARE_ROOM, np.int64)
-            costs, ends = np.empty(len(found)), np.empty(stop - start, np.int64)
-            while (first := start + len(lists)) < stop:
-                given = summaries_of_date[first:stop], offsets_s[first:stop]
-                done = gates.write_candidates(*given, with_burn, orbits, found, costs, ends)
-                limits = [0, *ends[:done].tolist()]
-                owners = np.repeat(np.arange(done), np.diff(limits))
-                slots = found[np.lexsort((found[: limits[-1]], costs[: limits[-1]], owners))]
-                lists += [slots[a:b].tolist() for a, b in pairwise(limits)]
-            return lists
+        A tracklet's best slots come first.
+        """
+        of_date, offsets_s = summaries.copy(), tt_s - self.middle_tt_s
+        turned = summaries[:, _SUMMARY_VECTORS].reshape(-1, 3) @ self._of_date
+        of_date[:, _SUMMARY_VECTORS] = turned.reshape(len(tt_s), -1)
+        orbits = self._orbits._replace(members=self._orbits.members[: self._next_place])
 
-        chunk = _TRACKLETS_PER_TASK if len(self._groups) else len(tt_s)
-        return [slots for lists in in_parallel(work, len(tt_s), chunk) for slots in lists]
+        def work(first: int, stop: int) -> Ints:
+            pairs, found = [], np.empty(len(orbits.members) + _SPARE_ROOM, np.int64)
+            costs, ends = np.empty(len(found)), np.zeros(1 + stop - first, np.int64)
+            while first < stop:
+                given = of_date[first:stop], offsets_s[first:stop]
+                done = gates.write_candidates(*given, with_burn, orbits, found, costs, ends[1:])
+                rows = np.repeat(first + np.arange(done), np.diff(ends[: done + 1]))
+                order = np.lexsort((found[: len(rows)], costs[: len(rows)], rows))
+                pairs.append(np.array([rows, found[order]]))
+                first += done
+            return np.hstack(pairs)
+
+        chunk = _TRACKLETS_PER_TASK if orbits.group_count else len(tt_s)
+        rows, slots = np.hstack(in_parallel(work, len(tt_s), chunk))
+        return rows, slots
 
     def _regroup(self) -> None:
         """A group is of one shell, and of neighbours: in plane, or if they are slow, in place."""
-        slots = np.flatnonzero(np.isfinite(self._bounds).all(axis=1))
-        ellipses, bounds = self._ellipses[slots], self._bounds[slots]
-        heights_km = bounds[:, [gates.NEAREST_KM, gates.FARTHEST_KM]] - EARTH_RADIUS_KM
-        shells = np.log2(np.maximum(heights_km, 1.0) / 400).astype(np.int64) + 16
-        slow = bounds[:, gates.SWEEP] < _SLOW_SWEEP
-        x, y, z = bounds[:, gates.TOWARDS : gates.TOWARDS + 3].T
-        band = np.where(
-            slow, 60 + z // _LATITUDE_BAND, ellipses[:, gates.INCLINATION] // _INCLINATION_BAND_RAD
-        )
-        cell = (shells[:, 0] * 64 + shells[:, 1]) * 64 + band.astype(np.int64)
-        around = np.where(slow, np.arctan2(y, x), ellipses[:, gates.NODE]) % (2 * np.pi)
-        order = np.argsort(cell * 8.0 + around)
-        self._members, cell = slots[order], cell[order]
-        starts = (np.arange(len(cell)) - np.searchsorted(cell, cell)) % _GROUP_SIZE == 0
-        self._first = np.append(np.flatnonzero(starts), len(cell))
-        self._group_of[:] = -1
-        self._group_of[self._members] = np.cumsum(starts) - 1
-        self._groups = self._bounds[self._members[(self._first[:-1] + self._first[1:]) // 2]]
-        self._groups[:, gates.STEADY_RAD_S] = 0.0
-        self._widen(self._members)
-
-    def _widen(self, slots: Ints) -> None:
-        """Make each object's group hold it."""
-        bounds, group = self._bounds[slots], self._group_of[slots]
-        for axis, chord in ((gates.NORMAL, gates.TILT), (gates.TOWARDS, gates.SWEEP)):
-            apart = bounds[:, axis : axis + 3] - self._groups[group, axis : axis + 3]
-            reach = np.linalg.norm(apart, axis=1) + bounds[:, chord]
-            np.maximum.at(self._groups[:, chord], group, reach)
-        for columns, extreme in ((_LEAST, np.minimum), (_GREATEST, np.maximum)):
-            for column in columns:
-                extreme.at(self._groups[:, column], group, bounds[:, column])
+        ellipses = self._orbits.ellipses
+        slots = np.flatnonzero(np.isfinite(ellipses.sum(axis=1)))
+        bounds = _bounds(ellipses[slots])
+        self._place_of[:] = -1
+        if len(slots) <= _MOST_UNGROUPED:
+            self._orbits = _empty_orbits(0, min(2 * len(slots), _MOST_UNGROUPED), ellipses)
+            self._place_of[slots], self._next_place = np.arange(len(slots)), len(slots)
+        else:
+            cell, around = _cells(
+                ellipses[slots, column.INCLINATION], ellipses[slots, column.NODE], bounds
+            )
+            order = np.argsort(cell * 8.0 + around)
+            rank = (np.arange(len(order)) - np.searchsorted(cell[order], cell[order])) % GROUP_SIZE
+            first = np.append(np.flatnonzero(rank == 0), len(order))
+            self._orbits = _empty_orbits(len(first) - 1, _MOST_UNGROUPED, ellipses)
+            self._place_of[slots[order]] = GROUP_SIZE * (np.cumsum(rank == 0) - 1) + rank
+            self._next_place = GROUP_SIZE * self._orbits.group_count
+            # Each group's bounds grow from those of its middle member.
+            middles = bounds[order[(first[:-1] + first[1:]) // 2]]
+            middles[:, column.STEADY_RAD_S] = 0.0
+            block, lane = np.divmod(np.arange(len(middles)), WIDTH)
+            self._orbits.groups[block, :, lane] = middles
+        _enter(slots, self._place_of, bounds, self._orbits)
 
 
-def _ellipses(
-    states: Floats, elapsed_s: Floats, age_s: Floats, reach: Floats, burn_km_s: float
-) -> Floats:
-    n, h, k, p, q, longitude = equinoctial_from_cartesian(states).T
-    eccentricity, inclination = np.hypot(h, k), 2 * np.arctan(np.hypot(p, q))
-    node, apse = np.arctan2(p, q), np.arctan2(h, k)
-    root, sine_squared = np.sqrt(1 - eccentricity**2), np.sin(inclination) ** 2
-
-    # Energy is constant, so the mean axis follows from J2's potential here and on average.
-    per_axis = np.cbrt(n**2 / MU_KM3_S2)
-    radius_km = np.linalg.norm(states[:, :3], axis=1)
-    here = (3 * (states[:, 2] / radius_km) ** 2 - 1) / radius_km**3
-    average = (1.5 * sine_squared - 1) * (per_axis / root) ** 3
-    axis_km = 1 / (per_axis - J2 * EARTH_RADIUS_KM**2 * (here - average))
-    motion = np.sqrt(MU_KM3_S2 / axis_km**3)
-    oblate = 1.5 * J2 * motion * (EARTH_RADIUS_KM / (axis_km * root**2)) ** 2
-    rates = [
-        -oblate * np.cos(inclination),
-        oblate * (2 - 2.5 * sine_squared),
-        motion + oblate * root * (1 - 1.5 * sine_squared),
-    ]
-    angles = [node, apse - node, longitude - apse]
-    angles = [angle + rate * elapsed_s for angle, rate in zip(angles, rates, strict=True)]
-
-    turned_rad = motion * (np.abs(elapsed_s) + BIN_S / 2)
-    nearness = (EARTH_RADIUS_KM / (axis_km * (1 - eccentricity))) ** 2
-    tide = TIDAL_GRADIENT_PER_S2 / motion**2
-    across = reach[:, 1] + _OSCULATION * nearness + tide * (6 + 3 * turned_rad)
-    slip = _TESSERAL_MOTION * nearness / (1 - eccentricity) + 8 * tide
-    along = reach[:, 0] + 2 * across + slip * turned_rad
-    along = np.minimum(along, np.pi)
-    across += 2 * oblate / motion * along  # another mean motion means another precession
-    burn = np.maximum(burn_km_s, 0.5 * reach[:, 2]) / (motion * axis_km) * (1 + eccentricity) / root
-    burn_along = np.minimum(burn * (4 + 3 * motion * (np.abs(age_s) + BIN_S / 2)), np.pi)
-    burn_across = 4 * burn + 2 * oblate / motion * burn_along
-    reaches = [along, across * axis_km, burn_along, burn_across * axis_km]
-    return np.column_stack([axis_km, eccentricity, inclination, *angles, *rates, *reaches])
+def _cells(inclination: Floats, node: Floats, bounds: Floats) -> tuple[Ints, Floats]:
+    """Each object's shell and band as one number, and its angle around that band."""
+    heights_km = bounds[:, [column.NEAREST_KM, column.FARTHEST_KM]] - EARTH_RADIUS_KM
+    shells = np.log2(np.maximum(heights_km, 1.0) / 400).astype(np.int64) + 16
+    slow = bounds[:, column.SWEEP] < _SLOW_SWEEP
+    x, y, z = bounds[:, column.TOWARDS : column.TOWARDS + 3].T
+    band = np.where(slow, 60 + z / _LATITUDE_BAND, inclination / _INCLINATION_BAND_RAD)
+    cell = (shells[:, 0] * 64 + shells[:, 1]) * 64 + band.astype(np.int64)
+    return cell, np.where(slow, np.arctan2(y, x), node) % (2 * np.pi)
 
 
 def _bounds(ellipses: Floats) -> Floats:
-    axis_km, eccentricity, inclination, node, perigee, anomaly = ellipses[:, :6].T
-    across_km = ellipses[:, gates.ACROSS_KM] + ellipses[:, gates.BURN_ACROSS_KM]
-    precession = np.abs(ellipses[:, [gates.NODE_RATE, gates.PERIGEE_RATE]]) * BIN_S / 2
-    tilt = across_km / (axis_km * (1 - eccentricity)) + precession[:, 0]
-    to_node = np.column_stack([np.cos(node), np.sin(node), 0 * node])
-    sine, cosine = np.sin(inclination), np.cos(inclination)
-    normal = np.column_stack([sine * to_node[:, 1], -sine * to_node[:, 0], cosine])
-    to_apex = np.column_stack([-cosine * to_node[:, 1], cosine * to_node[:, 0], sine])
+    bounds = np.empty((len(ellipses), BOUNDS_WIDTH))
+    column.write_bounds(ellipses, bounds)
+    return bounds
 
-    along_rad = ellipses[:, gates.ALONG_RAD] + ellipses[:, gates.BURN_ALONG_RAD]
-    along_rad += ellipses[:, gates.ANOMALY_RATE] * BIN_S / 2
-    arcs = np.empty((len(ellipses), 4))
-    gates.write_arcs(np.column_stack([anomaly, along_rad, eccentricity]), arcs)
-    middle, half_width, lowest, highest = arcs.T
-    latitude = (perigee + middle)[:, None]
-    towards = np.cos(latitude) * to_node + np.sin(latitude) * to_apex
-    sweep = half_width + 3 * tilt + precession[:, 1]
-    radii = [np.maximum(axis_km * lowest - across_km, 0.0), axis_km * highest + across_km]
-    circular = np.sqrt(MU_KM3_S2 / (axis_km * (1 - eccentricity**2)))
-    speeds = [
-        np.sqrt((2 / lowest - 1) * (1 - eccentricity**2)) + 2 * tilt,
-        (1 - eccentricity**2) / highest - 2 * tilt,
-        eccentricity + 2 * tilt,
-    ]
-    steady = ellipses[:, gates.ANOMALY_RATE] * (eccentricity <= gates.ROUND)
-    speeds_km_s = [circular * speed for speed in speeds]
-    return np.column_stack([normal, tilt, *radii, *speeds_km_s, towards, sweep, steady])
+
+def _empty_orbits(group_count: int, ungrouped: int, ellipses: Floats) -> gates.Orbits:
+    places = GROUP_SIZE * group_count + ungrouped
+    groups, bounds = (
+        np.full((-(-count // WIDTH), BOUNDS_WIDTH, WIDTH), np.nan)
+        for count in (group_count, places)
+    )
+    return gates.Orbits(group_count, groups, np.full(places, -1), bounds, ellipses)
+
+
+@kernel
+def _enter(slots: Ints, place_of: Ints, bounds: Floats, orbits: gates.Orbits) -> None:
+    """Put each object's bounds in its place, if it has one, and make its group hold them."""
+    for row in range(len(slots)):
+        place, own = place_of[slots[row]], bounds[row]
+        if place < 0:
+            continue
+        orbits.members[place] = slots[row]
+        for k in range(BOUNDS_WIDTH):
+            orbits.bounds[place // WIDTH, k, place % WIDTH] = own[k]
+        group = place // GROUP_SIZE
+        if group < orbits.group_count and own[column.TILT] > 0.0:
+            _widen(orbits.groups[group // WIDTH, :, group % WIDTH], own)
+
+
+@kernel
+def _widen(group: Floats, own: Floats) -> None:
+    for axis, chord in ((column.NORMAL, column.TILT), (column.TOWARDS, column.SWEEP)):
+        apart = plus(vector_at(own[axis:]), -1.0, (group[axis], group[axis + 1], group[axis + 2]))
+        group[chord] = max(group[chord], norm(apart) + own[chord])
+    for k in (column.NEAREST_KM, column.SLOWEST_LEVEL):
+        group[k] = min(group[k], own[k])
+    for k in (column.FARTHEST_KM, column.FASTEST, column.FASTEST_CLIMB):
+        group[k] = max(group[k], own[k])

@@ -13,7 +13,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from skyledger.astro.elements import write_cartesian, write_cartesian_jacobian, write_equinoctial
-from skyledger.compiled import in_parallel, kernel
+from skyledger.compiled import allocating_kernel, in_parallel, kernel, local_array
 from skyledger.estimation.linalg import back_substitute, fold_row, log_determinant, write_posterior
 from skyledger.model.arrays import Bools, Floats, Ints
 from skyledger.model.columns import Columns
@@ -184,7 +184,7 @@ def _step(
     return report
 
 
-@kernel
+@allocating_kernel
 def _step_all(
     members: Ints,
     predicted: Floats,
@@ -211,7 +211,7 @@ def _step_all(
     equations, motion = np.empty((width, most, 7)), np.empty((width, 6, _UNKNOWNS + 1))
     triangles = np.empty((width, _UNKNOWNS, _UNKNOWNS + 1))
     orbit = np.empty((STATE_SIZE, STATE_SIZE + 1))
-    unknowns, scratch = np.empty(_UNKNOWNS + 1), np.empty((STATE_SIZE, STATE_SIZE))
+    unknowns, scratch = np.empty(_UNKNOWNS + 1), local_array(STATE_SIZE, STATE_SIZE)
     for i in range(len(members)):
         own, chi_squared = active[i], 0.0
         log_volume = -math.log(priors[i, 0, 1] * priors[i, 1, 1])
@@ -258,7 +258,7 @@ def _write_motion(
     state: Floats, predicted: Floats, transition: Floats, sigmas: Floats, motion: Floats
 ) -> None:
     """Write how a tracklet's state moves with the unknowns (6 rows), then with none of them."""
-    own, jacobian = np.empty(6), np.empty((6, 6))
+    own, jacobian = local_array(6), local_array(6, 6)
     write_equinoctial(state, own)
     if not own[0] > 0.0:
         write_cartesian(predicted, state)

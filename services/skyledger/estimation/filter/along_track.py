@@ -6,11 +6,9 @@ an eccentric orbit a degree of mean anomaly is thousands of km. So the track is 
 
 import math
 
-import numpy as np
-
 from skyledger.astro.elements import semi_major_axis_km, write_cartesian
 from skyledger.astro.vectors import dot, norm, plus, vector_at
-from skyledger.compiled import kernel
+from skyledger.compiled import kernel, local_array
 from skyledger.model import attributable as column
 from skyledger.model.arrays import Floats
 from skyledger.model.orbit import LONGITUDE, MOTION
@@ -21,7 +19,7 @@ LINEAR_SIGMA_RAD = 2e-3
 WRAPPING_SIGMA_RAD = 1.0
 """With a larger one, the count of revolutions is in doubt."""
 _SEARCHED_SIGMAS = 6.0
-_SAMPLES, _ZOOMS = 32, 3
+_FEWEST_SAMPLES, _MOST_SAMPLES, _MOST_ROUNDS = 4, 32, 8  # samples on each side
 
 
 @kernel
@@ -31,15 +29,22 @@ def search_along_track(centre: Floats, prior: Floats, points: Floats, start: Flo
     The other elements follow the longitude by their regression on it. Each round samples the two
     steps about the best place of the round before.
     """
-    point, state = points[len(points) // 2], np.empty(6)
+    point, state = points[len(points) // 2], local_array(6)
     variance = prior[LONGITUDE, LONGITUDE]
     axis_km = semi_major_axis_km(centre[MOTION])
     across = prior[1, 1] + prior[2, 2] + 4.0 * (prior[3, 3] + prior[4, 4])
     best_rad, reach_rad = 0.0, min(_SEARCHED_SIGMAS * math.sqrt(variance), math.pi)
-    for _ in range(_ZOOMS):
-        middle_rad, step_rad, least = best_rad, reach_rad / _SAMPLES, math.inf
+    # An eccentric orbit passes its perigee in about this much of the mean anomaly's radian.
+    scale = (1.0 - math.sqrt(centre[1] ** 2 + centre[2] ** 2)) ** 2
+    for _ in range(_MOST_ROUNDS):
+        if not reach_rad > 0.5 * LINEAR_SIGMA_RAD * scale:
+            break
+        samples = _FEWEST_SAMPLES + int(
+            (_MOST_SAMPLES - _FEWEST_SAMPLES) * min(reach_rad / scale, 1.0)
+        )
+        middle_rad, step_rad, least = best_rad, reach_rad / samples, math.inf
         tolerance_km2 = axis_km**2 * (across + step_rad**2)
-        for sample in range(-_SAMPLES, _SAMPLES + 1):
+        for sample in range(-samples, samples + 1):
             shift_rad = middle_rad + sample * step_rad
             _write_shifted(centre, prior, shift_rad, start)
             start[LONGITUDE] += start[MOTION] * point[column.OFFSET_S]

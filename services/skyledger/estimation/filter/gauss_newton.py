@@ -3,11 +3,9 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from skyledger.astro.elements import semi_major_axis_km, write_cartesian, write_cartesian_jacobian
 from skyledger.astro.vectors import norm, plus, vector_at
-from skyledger.compiled import borrowed, kernel
+from skyledger.compiled import kernel, local_array
 from skyledger.estimation.linalg import back_substitute, fold_rows, start_from_unit_prior
 from skyledger.model.arrays import Floats
 from skyledger.model.attributable import SITE
@@ -21,7 +19,7 @@ _NEGLIGIBLE_SIGMAS, _STARTING_SIGMAS = 2.0, 300.0
 _PLAUSIBLE_CHI2 = 40.0
 _CONVERGED_CHI2 = 0.05
 
-_MISFIT, _CURVATURE = range(2)
+MISFIT, _CURVATURE = range(2)
 
 
 class Tangent(NamedTuple):
@@ -33,12 +31,8 @@ class Tangent(NamedTuple):
     """[R | z], by the elements less `about`."""
     figures: Floats
     """The χ² that no orbit would remove, and about how many sigmas a step of one squared adds."""
-    scratch: Floats
-
-
-@kernel
-def blank_tangent() -> Tangent:
-    return Tangent(np.full(6, math.nan), np.empty((6, 7)), np.empty(2), np.empty((7, 7)))
+    equations: Floats
+    """Room for four rows at each point."""
 
 
 @kernel
@@ -58,7 +52,7 @@ def iterate(
     triangular, so only the first six are measured, and `triangle` receives their [R | z]. The
     tangent is made anew only where the one at hand is too far off.
     """
-    rows, shift = borrowed(tangent.scratch)[:6], borrowed(tangent.scratch)[6, :6]
+    rows, shift = local_array(6, 7), local_array(6)
     chi2, allowed_sigmas = math.inf, _STARTING_SIGMAS
     for _ in range(_MAX_ITERATIONS):
         if not _left_out_sigmas(tangent, elements) < allowed_sigmas:
@@ -66,7 +60,7 @@ def iterate(
         _write_whitened(tangent, centre, lower, 1.0 / sensor_factor, rows)
         start_from_unit_prior(triangle)
         distance_squared, before = fold_rows(triangle, rows), chi2
-        chi2 = distance_squared + tangent.figures[_MISFIT] / sensor_factor**2
+        chi2 = distance_squared + tangent.figures[MISFIT] / sensor_factor**2
         back_substitute(triangle, shift)
         for i in range(6):
             elements[i] = centre[i]
@@ -110,8 +104,8 @@ def _left_out_sigmas(tangent: Tangent, elements: Floats) -> float:
 
 @kernel
 def _linearise(elements: Floats, points: Floats, systematic: Floats, tangent: Tangent) -> None:
-    state, jacobian = np.empty(6), np.empty((6, 6))
-    equations, row = np.empty((4 * len(points), 7)), np.empty(6)
+    state, jacobian = local_array(6), local_array(6, 6)
+    equations, row = tangent.equations, local_array(6)
     write_cartesian(elements, state)
     write_cartesian_jacobian(elements, jacobian)
     write_equations(state, points, systematic, equations)
@@ -120,7 +114,8 @@ def _linearise(elements: Floats, points: Floats, systematic: Floats, tangent: Ta
         for j in range(7):
             tangent.triangle[i, j] = 0.0
     steepness = 0.0
-    for equation in borrowed(equations):
+    for k in range(len(equations)):
+        equation = equations[k]
         write_product(equation, jacobian, 1.0, row)
         for i in range(6):
             equation[i] = row[i]
@@ -132,7 +127,7 @@ def _linearise(elements: Floats, points: Floats, systematic: Floats, tangent: Ta
     position = vector_at(state)
     range_km = norm(plus(position, -1.0, vector_at(points[0, SITE:])))
     bending = axis_km / range_km * max(axis_km / norm(position), 1.0) ** 2
-    tangent.figures[_MISFIT], tangent.figures[_CURVATURE] = misfit, math.sqrt(steepness) * bending
+    tangent.figures[MISFIT], tangent.figures[_CURVATURE] = misfit, math.sqrt(steepness) * bending
 
 
 @kernel

@@ -6,17 +6,17 @@ prior is the fleet's rate, or else `burns_per_day`.
 """
 
 import re
-from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from functools import lru_cache
 
 import numpy as np
 
 from skyledger.astro.constants import DAY_S
 from skyledger.estimation.filter.modes import JUMP_SHARES, JUMPS
-from skyledger.model.arrays import Bools, Floats
-from skyledger.model.orbit import Estimate
+from skyledger.model.arrays import Bools, Floats, Ints
 
-_BLANK = np.zeros(1 + JUMPS.sum())
+RECORD_WIDTH = 1 + int(JUMPS.sum())
+_BLANK = np.zeros(RECORD_WIDTH)
 _PRIOR_DAYS = 8.0  # the prior counts as a record of this length
 _FLEET_PRIOR_DAYS = 20.0
 _MEMORY_S = 30 * DAY_S
@@ -29,6 +29,7 @@ UNPOWERED = "DEB", "TBA", "OBJECT"
 _DEAD = re.compile(r"\bDEB\b|\bR/B\b")
 
 
+@lru_cache(maxsize=100_000)
 def fleet_of(name: str | None) -> str:
     """The first word of a listed name, as in STARLINK-1234; empty if there is none.
 
@@ -45,18 +46,19 @@ def is_satellite(fleet: str | None) -> bool:
 
 def records_of(records: Sequence[Floats | None]) -> Floats:
     """Shape (N, 1 + J). A record that was kept for other modes starts afresh."""
-    usable = [_BLANK if own is None or len(own) != len(_BLANK) else own for own in records]
-    return np.array(usable).reshape(-1, len(_BLANK))
+    usable = [_BLANK if own is None or len(own) != RECORD_WIDTH else own for own in records]
+    return np.concatenate([_BLANK[:0], *usable]).reshape(-1, RECORD_WIDTH)
 
 
-def fleet_records(estimates: Iterable[Estimate]) -> dict[str, Floats]:
-    """The summed records of each fleet that is large enough to tell."""
-    members = defaultdict(list)
-    for estimate in estimates:
-        if estimate.fleet:
-            members[estimate.fleet].append(estimate.habits)
-    large = {name: own for name, own in sorted(members.items()) if len(own) >= _SMALLEST_FLEET}
-    return {name: records_of(own).sum(axis=0) for name, own in large.items()}
+def fleet_records(records: Floats, fleet: Ints, numbers: Mapping[str, int]) -> dict[str, Floats]:
+    """The summed records of each named fleet that is large enough to tell.
+
+    `fleet` has each record's fleet, by its number among `numbers`.
+    """
+    sizes = np.bincount(fleet, minlength=len(numbers))
+    sums = np.column_stack([np.bincount(fleet, column, len(numbers)) for column in records.T])
+    large = {name: n for name, n in numbers.items() if name and sizes[n] >= _SMALLEST_FLEET}
+    return {name: sums[n] for name, n in sorted(large.items())}
 
 
 def is_active(fleet: Floats | None) -> bool:
@@ -66,17 +68,20 @@ def is_active(fleet: Floats | None) -> bool:
     )
 
 
+def of_fleets(names: Iterable[str | None], fleets: Mapping[str, Floats]) -> Floats:
+    """The record of the fleet with each name."""
+    return records_of([fleets.get(name or "") for name in names])
+
+
 def manoeuvre_rates(
     records: Floats,
-    names: Sequence[str | None],
-    fleets: Mapping[str, Floats],
+    of_fleet: Floats,
     burns_per_day: float,
     low: Bools | bool = True,
 ) -> tuple[Floats, Floats]:
     """The daily rates (N, J), and the part of them that manoeuvres seen so far account for."""
     shares = JUMP_SHARES[np.asarray(low, np.int64)]
     usual = burns_per_day * shares
-    of_fleet = records_of([fleets.get(name or "") for name in names])
     rates, learnt = _posterior(of_fleet, shares, usual, 0 * usual, _FLEET_PRIOR_DAYS)
     return _posterior(records, shares, rates, np.maximum(learnt - usual, 0.0), _PRIOR_DAYS)
 

@@ -1,15 +1,15 @@
 """Each mode's Gaussian prior, put together from the parts of a prediction."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from skyledger.astro.constants import DAY_S, EARTH_ROTATION_RAD_S
 from skyledger.astro.elements import semi_major_axis_km
-from skyledger.compiled import kernel
+from skyledger.compiled import kernel, local_array
 from skyledger.estimation.filter.osculation import add_unmapped, follow_longitude, write_slope
-from skyledger.estimation.filter.process_noise import add_impulses
+from skyledger.estimation.filter.parts import Parts
 from skyledger.estimation.filter.state import WIDTH
 from skyledger.model.arrays import Floats
 from skyledger.model.orbit import LONGITUDE, MOTION, THRUST
@@ -20,6 +20,7 @@ IMPULSE, ALONG_IMPULSE, NORMAL_IMPULSE, ALONG_STEP, NORMAL_STEP = range(6, 11)
 PARTS = 11
 CARRIED, SENSOR_FACTOR, START, WEIGHT = range(PARTS, PARTS + 4)
 COVER = WEIGHT + 1  # the share of the mode's spread that the published covariance holds
+COLUMNS = COVER + 1
 
 # Where a mode starts: from the prediction; from the station of an element set; from the prediction
 # given that there was no thrust; or given that the thrust stopped at some time in the gap.
@@ -35,18 +36,6 @@ _SYNCHRONOUS = 0.003  # the relative difference of mean motion within which an o
 _LONGEST_THRUST_S = 10 * DAY_S  # that a change of thrust can have gone unseen
 
 
-class Parts(NamedTuple):
-    """Of N predictions."""
-
-    elapsed_s: Floats
-    means: Floats
-    """Shape (N, W)."""
-    covariances: Floats
-    """Shape (N, 4, W, W): the carried one, then `NOISE`, `SURFACE` and `LIGHT`."""
-    stations: Floats
-    """Shape (N, 7, 6): the elements on station, then their covariance."""
-
-
 class Workspace(NamedTuple):
     """One prediction's starts, and its parts."""
 
@@ -54,12 +43,10 @@ class Workspace(NamedTuple):
     carried: Floats
     parts: Floats
 
-
-@kernel
-def new_workspace() -> Workspace:
-    return Workspace(
-        np.empty((4, WIDTH)), np.empty((4, WIDTH, WIDTH)), np.empty((PARTS, WIDTH, WIDTH))
-    )
+    @classmethod
+    def blank(cls) -> Self:
+        shapes = (4, WIDTH), (4, WIDTH, WIDTH), (PARTS, WIDTH, WIDTH)
+        return cls(*map(np.empty, shapes))
 
 
 @kernel
@@ -84,9 +71,10 @@ def prepare(given: Parts, row: int, work: Workspace) -> None:
         centres[ON_STATION, i] = given.stations[row, 0, i]
         for j in range(6):
             parts[STATION, i, j] = given.stations[row, 1 + i, j]
-    add_impulses(mean, elapsed_s, parts[IMPULSE:ALONG_STEP])
+            for k in range(3):
+                parts[IMPULSE + k, i, j] = given.impulses[row, k, i, j]
 
-    effect, power = np.empty(WIDTH), np.empty(WIDTH)
+    effect, power = local_array(WIDTH), local_array(WIDTH)
     for k in range(THRUST, THRUST + 3):
         periodic = _write_thrust_effect(mean, elapsed_s, k, effect, power)
         part = parts[ALONG_STEP if k == THRUST else NORMAL_STEP]
@@ -151,7 +139,9 @@ def _stop(
     mean: Floats, covariance: Floats, k: int, effect: Floats, power: Floats, periodic: float
 ) -> None:
     """In place, the moments after the thrust in entry k steps to zero at a uniform time."""
-    thrust, variance, with_thrust = mean[k], covariance[k, k], covariance[k].copy()
+    thrust, variance, with_thrust = mean[k], covariance[k, k], local_array(WIDTH)
+    for i in range(WIDTH):
+        with_thrust[i] = covariance[k, i]
     square = thrust**2 + variance
     for i in range(WIDTH):
         lost = effect[i] / (power[i] + 1.0)
@@ -194,12 +184,12 @@ def add_osculation(work: Workspace, mode: Floats, near: float, prior: Floats) ->
 @kernel
 def write_published(work: Workspace, modes: Floats, covariance: Floats) -> None:
     """The covariance about the prediction: the first mode's, and each other's `COVER`."""
-    size = len(covariance)
-    usual, prior = np.empty((size, size)), np.empty((size, size))
-    predicted, centre = np.empty(size), np.empty(size)
+    size, usual, prior = len(covariance), local_array(WIDTH, WIDTH), local_array(WIDTH, WIDTH)
+    predicted, centre = local_array(WIDTH)[:size], local_array(WIDTH)[:size]
     write_prior(work, modes[0], predicted, usual)
     write_prior(work, modes[0], predicted, covariance)
-    for mode in modes:
+    for m in range(len(modes)):
+        mode = modes[m]
         if mode[COVER] > 0.0:
             write_prior(work, mode, centre, prior)
             for i in range(size):
@@ -209,20 +199,18 @@ def write_published(work: Workspace, modes: Floats, covariance: Floats) -> None:
 
 
 @kernel
-def published_covariances(given: Parts, modes: Floats) -> Floats:
-    """Shape (N, W, W)."""
-    work, out = new_workspace(), np.empty((len(modes), WIDTH, WIDTH))
+def write_all_published(given: Parts, modes: Floats, work: Workspace, covariances: Floats) -> None:
     for row in range(len(modes)):
         prepare(given, row, work)
-        write_published(work, modes[row], out[row])
-    return out
+        write_published(work, modes[row], covariances[row])
 
 
 @kernel
-def write_mode_priors(given: Parts, modes: Floats, means: Floats, covariances: Floats) -> None:
+def write_mode_priors(
+    given: Parts, modes: Floats, work: Workspace, means: Floats, covariances: Floats
+) -> None:
     """The leading entries of every mode's mean (N, M, S) and covariance (N, M, S, S)."""
-    work = new_workspace()
     for row in range(len(modes)):
         prepare(given, row, work)
-        for m, mode in enumerate(modes[row]):
-            write_prior(work, mode, means[row, m], covariances[row, m])
+        for m in range(modes.shape[1]):
+            write_prior(work, modes[row, m], means[row, m], covariances[row, m])

@@ -1,14 +1,16 @@
 """The modes of the multiple-model filter, and their prior probabilities."""
 
+import math
 from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
 from skyledger.astro.constants import DAY_S
+from skyledger.compiled import kernel
 from skyledger.estimation.filter import mode_priors as column
 from skyledger.estimation.filter.mode_priors import AS_PREDICTED, ON_STATION, STOPPED, UNPOWERED
-from skyledger.model.arrays import Floats
+from skyledger.model.arrays import Bools, Floats
 from skyledger.model.catalogue import Behaviour
 from skyledger.model.settings.correlation import CorrelationSettings
 
@@ -79,8 +81,8 @@ MODES = (
     Mode("quiet", noise=0, station=1, neighbourhood=1, start=ON_STATION),
 )
 _TABLE = np.array([mode[1:-1] for mode in MODES], dtype=np.float64)
-_WEIGHTS, _STARTS = _TABLE[:, column.WEIGHT], _TABLE[:, column.START]
-_SIZES = slice(column.IMPULSE, column.PARTS)
+MODE_COUNT = len(MODES)
+_WEIGHTS, _STARTS = _TABLE[:, column.WEIGHT].copy(), _TABLE[:, column.START].copy()
 
 BURNS = _TABLE[:, column.IMPULSE] * (_TABLE[:, column.NORMAL_STEP] == 0) > 0
 STEPS = _TABLE[:, column.ALONG_STEP : column.PARTS].any(axis=1)
@@ -88,9 +90,12 @@ JUMPS = BURNS | STEPS
 """The manoeuvres whose rates each object's habits hold."""
 JUMP_SHARES = np.array([(mode.weight, mode.low_weight) for mode in MODES])[JUMPS].T
 """Shape (2, J): for other orbits, and for low ones."""
+_JUMP_OF = np.cumsum(JUMPS) - 1
+_ANY = np.ones(MODE_COUNT, np.bool_)
 MANOEUVRES = JUMPS | (_STARTS == STOPPED)
 NEIGHBOURS = _TABLE[:, column.NEIGHBOURHOOD] > 0
 _KEPT = _STARTS == ON_STATION
+_FIRST_KEPT = _KEPT.argmax()
 _OUTDATED = _TABLE[:, column.REGIME] > 0
 _LIGHT = _TABLE[:, column.LIGHT] > 0
 _BAD_PASS = _TABLE[:, column.SENSOR_FACTOR] > 1
@@ -114,12 +119,9 @@ _THRUST_STOPS_PER_DAY = 0.2
 _GATE_SIGMAS = 3.37  # the 99% gate on a position
 _GATE_MISS = 0.015  # the chance with which one kind of manoeuvre may take an object out of it
 
-# For thrust along the track and across it: its columns, the random walk of its mean in a day as a
-# fraction of that mean, and how long a burst lasts. Set by likelihood on simulated fleets.
-_THRUST_AXES = (
-    (column.ALONG_STEP, column.ALONG_IMPULSE, 0.4, 1000.0),
-    (column.NORMAL_STEP, column.NORMAL_IMPULSE, 0.1, 3000.0),
-)
+# For thrust along the track and across it: the random walk of its mean in a day, as a fraction of
+# that mean, and how long a burst lasts. Set by likelihood on simulated fleets.
+_THRUST_DRIFT, _BURST_S = np.array([0.4, 0.1]), np.array([1000.0, 3000.0])
 _LEAST_BURST_M_S = 0.02
 _POWERED_SHARE = np.select([_STARTS == AS_PREDICTED, _STARTS == STOPPED], [1.0, 0.5])  # of a gap
 _UNEVENNESS = np.where(_COASTING, np.minimum(_TABLE[:, column.SURFACE], 8.0), 1.0)
@@ -151,71 +153,98 @@ class Circumstances(NamedTuple):
 
 def mode_tables(settings: CorrelationSettings, given: Circumstances, burning: Burning) -> Floats:
     """Each prediction's modes, shape (N, M, COLUMNS), with the sizes squared and in km and s."""
-    tables = np.tile(_TABLE, (len(given.kept), 1, 1))
-    tables[:, :, column.IMPULSE : column.ALONG_STEP] *= settings.largest_burn_m_s / 1000
-    tables[:, :, _SIZES] **= 2
-    # A calm past is no shelter from a storm.
-    tables[:, _WILD, column.NOISE] /= np.fmin(given.noise_levels[:, :1], 1.0)
-
-    span_s, from_set = np.abs(given.elapsed_s)[:, None], np.isnan(given.noise_levels[:, :1])
-    days = np.clip(span_s / DAY_S, *_EXPOSED_DAYS) * (from_set | (span_s > _SIMULTANEOUS_S))
-    expected = given.rates * days
-    tables[:, JUMPS, _SIZES] *= np.maximum(expected, 1.0)[:, :, None]
-    _add_thrust_noise(tables, given, np.minimum(span_s, _EXPOSED_DAYS[1] * DAY_S))
-    kept, powered = given.kept[:, None], given.powered[:, None]
-    stopping = -powered * np.expm1(-_THRUST_STOPS_PER_DAY * days)
-
-    weights = tables[:, :, column.WEIGHT]
-    set_age_s = span_s * from_set
-    weights[:, _WILD] += _OLD_SET_TAIL * set_age_s**2 / (set_age_s**2 + _OLD_SET_S**2)
-    weights[:, _UNCHANGED] *= np.where(powered > 0, powered - stopping, 1.0)
-    weights[:, _STARTS == UNPOWERED] *= (1 - powered) * (powered > 0)
-    weights[:, _STARTS == STOPPED] = stopping
-    weights[:, _KEPT] *= kept
-    weights[:, _LIGHT] *= given.light[:, None]
-    weights[:, _COASTING | (NEIGHBOURS & ~_KEPT)] *= 1 - kept
-    total = expected.sum(axis=1, keepdims=True)
-    # The wild mode is as likely after a manoeuvre as without one, and would hide it.
-    weights[:, ~JUMPS & ~NEIGHBOURS & ~_WILD] /= 1 + total
-    weights[:, JUMPS] = expected / (1 + total)
-    outdated = chance_outdated(set_age_s)
-    weights *= np.where(_OUTDATED, outdated, np.where(NEIGHBOURS, 1.0, 1 - outdated))
-    if burning != "maybe":
-        weights[:, JUMPS if burning == "no" else ~(BURNS | NEIGHBOURS | _BAD_PASS)] = 0.0
-
-    covers = tables[:, :, column.COVER]
-    covers[:, JUMPS] = _covering_share(-np.expm1(-given.learnt_rates * days))
-    covers[:, _STARTS == STOPPED] = _covering_share(stopping)
-    covers[:, np.flatnonzero(_KEPT)[0]] = given.kept
+    tables, chances = (
+        np.empty((len(given.kept), *_TABLE.shape)),
+        np.zeros((len(given.kept), len(MODES))),
+    )
+    allowed = {"maybe": _ANY, "no": ~JUMPS, "yes": BURNS | NEIGHBOURS | _BAD_PASS}[burning]
+    _write_tables(given, settings.largest_burn_m_s / 1000, allowed, tables, chances)
+    likely = chances > _GATE_MISS
+    tables[likely, column.COVER] = _covering_share(chances[likely])
+    tables[:, _FIRST_KEPT, column.COVER] = given.kept
     return tables
 
 
-def _add_thrust_noise(tables: Floats, given: Circumstances, span_s: Floats) -> None:
-    """In place, allow for thrust that is uneven, whether it was on or a mode starts it.
+@kernel
+def _write_tables(
+    given: Circumstances, burn_km_s: float, allowed: Bools, tables: Floats, chances: Floats
+) -> None:
+    """All but the covers, for which `chances` gets the chance of each manoeuvre that is foreseen."""
+    for row in range(len(tables)):
+        span_s, from_set = abs(given.elapsed_s[row]), math.isnan(given.noise_levels[row, 0])
+        days = min(max(span_s / DAY_S, _EXPOSED_DAYS[0]), _EXPOSED_DAYS[1])
+        days *= from_set or span_s > _SIMULTANEOUS_S
+        powered, kept, set_age_s = given.powered[row], given.kept[row], span_s * from_set
+        stopping = -powered * math.expm1(-_THRUST_STOPS_PER_DAY * days)
+        outdated, total = chance_outdated(set_age_s), 0.0
+        for jump in range(given.rates.shape[1]):
+            total += given.rates[row, jump] * days
+        for m in range(MODE_COUNT):
+            mode, weight = tables[row, m], _WEIGHTS[m]
+            expected = given.rates[row, _JUMP_OF[m]] * days if JUMPS[m] else 0.0
+            _write_sizes(m, burn_km_s, max(expected, 1.0), mode)
+            _add_thrust_noise(m, given, row, mode)
+            if JUMPS[m]:
+                weight = expected
+                chances[row, m] = -math.expm1(-given.learnt_rates[row, _JUMP_OF[m]] * days)
+            elif _WILD[m]:
+                weight += _OLD_SET_TAIL * set_age_s**2 / (set_age_s**2 + _OLD_SET_S**2)
+                if given.noise_levels[row, 0] < 1.0:  # A calm past is no shelter from a storm.
+                    mode[column.NOISE] /= given.noise_levels[row, 0]
+            elif _UNCHANGED[m] and powered > 0.0:
+                weight *= powered - stopping
+            elif _STARTS[m] == UNPOWERED:
+                weight *= (1.0 - powered) * (powered > 0.0)
+            elif _STARTS[m] == STOPPED:
+                weight = chances[row, m] = stopping
+            elif _LIGHT[m]:
+                weight *= given.light[row]
+            weight *= kept if _KEPT[m] else 1.0 - kept if _COASTING[m] or NEIGHBOURS[m] else 1.0
+            # The wild mode is as likely after a manoeuvre as without one, and would hide it.
+            weight /= 1.0 if NEIGHBOURS[m] or _WILD[m] else 1.0 + total
+            weight *= outdated if _OUTDATED[m] else 1.0 if NEIGHBOURS[m] else 1.0 - outdated
+            mode[column.WEIGHT] = weight * allowed[m]
+
+
+@kernel
+def _write_sizes(m: int, burn_km_s: float, repeats: float, mode: Floats) -> None:
+    """The mode's row of the table, with the variances of so many manoeuvres for their sizes."""
+    for k in range(column.COLUMNS):
+        mode[k] = _TABLE[m, k]
+    for k in range(column.IMPULSE, column.PARTS):
+        mode[k] = repeats * (mode[k] * (burn_km_s if k < column.ALONG_STEP else 1.0)) ** 2
+
+
+@kernel
+def _add_thrust_noise(m: int, given: Circumstances, row: int, mode: Floats) -> None:
+    """Allow for thrust that is uneven, whether it was on or the mode starts it.
 
     Its mean makes a random walk. It also comes in bursts, and by Campbell's theorem their shot
     noise has the variance of the total Δv times that of one burst.
     """
-    unevenness = _UNEVENNESS * np.nan_to_num(given.noise_levels[:, 2:], nan=1.0)
-    for axis, (step, impulse, drift, burst_s) in enumerate(_THRUST_AXES):
-        steady_m_s2 = given.thrust_m_s2[:, [axis]] * _POWERED_SHARE
-        mean_m_s2 = steady_m_s2 + 0.5 * np.sqrt(tables[:, :, step])
-        burst_m_s = _LEAST_BURST_M_S + burst_s * mean_m_s2
-        tables[:, :, impulse] += unevenness * mean_m_s2 * span_s * burst_m_s / 1000**2
-        tables[:, :, step] += unevenness * (drift * steady_m_s2) ** 2 * span_s / DAY_S
+    level, span_s = given.noise_levels[row, 2], abs(given.elapsed_s[row])
+    exposure_s = _UNEVENNESS[m] * min(span_s, _EXPOSED_DAYS[1] * DAY_S)
+    exposure_s *= 1.0 if math.isnan(level) else level
+    for axis in range(2):
+        step, impulse = column.ALONG_STEP + axis, column.ALONG_IMPULSE + axis
+        steady_m_s2 = given.thrust_m_s2[row, axis] * _POWERED_SHARE[m]
+        mean_m_s2 = steady_m_s2 + 0.5 * math.sqrt(mode[step])
+        burst_m_s = _LEAST_BURST_M_S + _BURST_S[axis] * mean_m_s2
+        mode[impulse] += exposure_s * mean_m_s2 * burst_m_s / 1000**2
+        mode[step] += exposure_s / DAY_S * (_THRUST_DRIFT[axis] * steady_m_s2) ** 2
 
 
 def _covering_share(chance: Floats) -> Floats:
     """The share of an event's variance with which the 99% gate holds, given its chance."""
-    sigmas = -ndtri(0.5 * _GATE_MISS / np.maximum(chance, _GATE_MISS))
+    sigmas = -ndtri(0.5 * _GATE_MISS / chance)
     share: Floats = (sigmas / _GATE_SIGMAS) ** 2
     return share
 
 
-def chance_outdated(set_age_s: Floats) -> Floats:
+@kernel
+def chance_outdated(set_age_s: float) -> float:
     """That an object has left the orbit of its element set, and perhaps another has its place."""
-    chance: Floats = -np.expm1(-np.maximum(set_age_s - _OLD_SET_S, 0.0) / _SET_LIFETIME_S)
-    return chance
+    return -math.expm1(-max(set_age_s - _OLD_SET_S, 0.0) / _SET_LIFETIME_S)
 
 
 def next_noise_levels(levels: Floats, probabilities: Floats, powered: Floats) -> Floats:

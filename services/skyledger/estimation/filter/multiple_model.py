@@ -23,7 +23,7 @@ from skyledger.estimation.filter.time_update import Known, Predictor
 from skyledger.estimation.gaussians import mixture
 from skyledger.model.arrays import Bools, Floats, Ints
 from skyledger.model.attributable import AT_SITE, Attributable
-from skyledger.model.catalogue import Step
+from skyledger.model.catalogue import Behaviour, Step
 from skyledger.model.orbit import LONGITUDE, MOTION, STATE_SIZE, THRUST, THRUSTING_SIZE, Estimate
 from skyledger.observations.residuals import pack
 
@@ -107,13 +107,17 @@ class Posteriors:
             plan = None
         return _estimate(tt_s, *state, memory, before.fleets[row], plan)
 
+    def behaviour(self, row: int) -> Behaviour:
+        """That of the likeliest mode."""
+        return MODES[self.mode_probabilities[row].argmax()].behaviour
+
     def step(self, row: int, object_id: str) -> Step:
-        statistics, probabilities = self.statistics[row], self.mode_probabilities[row]
+        statistics = self.statistics[row]
         return Step(
             object_id=object_id,
             tracklet_id=self.attributables[row].tracklet_id,
             estimate=self.estimate(row),
-            behaviour=MODES[probabilities.argmax()].behaviour,
+            behaviour=self.behaviour(row),
             burn_probability=float(self.burn_probability[row]),
             distance_squared=float(statistics[update.DISTANCE_SQUARED]),
             degrees_of_freedom=int(statistics[update.FREEDOM]),
@@ -135,7 +139,8 @@ class Posteriors:
         weights /= weights.sum()
         means = np.vstack([self.means[rows, update.OWN], before.parts.means[first]])
         means[:-1, LONGITUDE] += means[:-1, MOTION] * (before.tt_s[first] - before.tt_s[rows])
-        covariances = [*self.full_covariance[rows, update.OWN], before.full_covariance[first]]
+        predicted = before.published_covariances(slice(first, first + 1))
+        covariances = np.concatenate([self.full_covariance[rows, update.OWN], predicted])
         powered = [
             *(self._memories[row].powered for row in rows),
             before.circumstances.powered[first],
@@ -146,7 +151,7 @@ class Posteriors:
             bool(before.thrusting[first]),
             before.records[first],
         )
-        state = mixture(weights, means, np.array(covariances))
+        state = mixture(weights, means, covariances)
         return _estimate(
             float(before.tt_s[first]), *state, memory, before.fleets[first], before.plans[first]
         )
@@ -178,7 +183,7 @@ def _estimate(
         thrust=pushing,
         thrust_probability=powered,
         thrusting=memory.thrusting,
-        habits=memory.record,
+        habits=None if memory.record is None else memory.record.copy(),
         fleet=fleet,
         plan=plan,
         air=block_of(mean, covariance, AIRS),
@@ -241,11 +246,13 @@ class Filter(Predictor):
             np.zeros((count, len(MODES))),
             np.zeros((count, update.STATISTICS_WIDTH)),
         )
-        in_parallel(
-            lambda start, stop: update.write_updates(start, stop, *given, *wanted),
-            count,
-            _UPDATES_PER_TASK,
-        )
+        most_equations = 4 * np.diff(packed.first).max(initial=0)
+
+        def work(start: int, stop: int) -> None:
+            room = mode_priors.Workspace.blank(), np.empty((most_equations, 7))
+            update.write_updates(start, stop, *given, *room, *wanted)
+
+        in_parallel(work, count, _UPDATES_PER_TASK)
         ratios = np.array([update.LOG_RATIO, update.NEIGHBOUR_LOG_RATIO])
         carriers = _carriers(predictions.elements, attributables)
         wanted[-1][np.ix_(carriers, ratios)] = -np.inf
@@ -255,7 +262,8 @@ class Filter(Predictor):
         tables = mode_tables(self.settings, predictions.circumstances, "maybe")
         elements = np.empty((*tables.shape[:2], STATE_SIZE))
         covariance = np.empty((*elements.shape, STATE_SIZE))
-        mode_priors.write_mode_priors(predictions.parts, tables, elements, covariance)
+        work = mode_priors.Workspace.blank()
+        mode_priors.write_mode_priors(predictions.parts, tables, work, elements, covariance)
         weights = tables[:, :, mode_priors.WEIGHT]
         return ModePriors(weights, elements, covariance, MANOEUVRES, modes.NEIGHBOURS)
 

@@ -4,8 +4,6 @@ An object that has fallen behind its prediction has the osculating elements of a
 transition matrix holds that for an error of the starting state, but not for process noise or burns.
 """
 
-import numpy as np
-
 from skyledger.astro.constants import EARTH_RADIUS_KM, J2, MU_KM3_S2
 from skyledger.astro.elements import (
     semi_major_axis_km,
@@ -13,7 +11,7 @@ from skyledger.astro.elements import (
     write_equinoctial_jacobian,
 )
 from skyledger.astro.vectors import dot, norm, vector_at
-from skyledger.compiled import kernel
+from skyledger.compiled import kernel, local_array
 from skyledger.model.arrays import Floats
 from skyledger.model.orbit import LONGITUDE, MOTION
 
@@ -28,7 +26,7 @@ def write_slope(elements: Floats, slope: Floats) -> None:
     It is their rate by Gauss's equations, over n. The secular rates of node and perigee go as n to
     the 7/3, which adds a further 4/3 of them.
     """
-    state, jacobian = np.empty(6), np.empty((6, 6))
+    state, jacobian = local_array(6), local_array(6, 6)
     write_cartesian(elements, state)
     write_equinoctial_jacobian(elements, jacobian)
     x, y, z = vector_at(state)
@@ -62,7 +60,7 @@ def follow_longitude(slope: Floats, covariance: Floats) -> None:
 @kernel
 def nearness(elements: Floats) -> float:
     """How fast the osculating elements change along the orbit here, over that at the surface."""
-    state = np.empty(6)
+    state = local_array(6)
     write_cartesian(elements, state)
     radius_km = norm(vector_at(state))
     axis_km = semi_major_axis_km(elements[MOTION])

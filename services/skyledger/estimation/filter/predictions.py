@@ -1,5 +1,6 @@
 """Objects carried to given times, as the measurement update and its callers need them."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,22 +9,14 @@ import numpy as np
 
 from skyledger.astro import analytic
 from skyledger.astro.elements import perigee_heights_km
-from skyledger.estimation.filter.mode_priors import Parts, published_covariances
+from skyledger.estimation.filter.mode_priors import Workspace, write_all_published
 from skyledger.estimation.filter.modes import Circumstances, chance_outdated, mode_tables
-from skyledger.estimation.filter.state import (
-    THRUSTS,
-    block_of,
-)
+from skyledger.estimation.filter.parts import LIGHT, NOISE, Parts
+from skyledger.estimation.filter.state import THRUSTS, WIDTH, block_of
 from skyledger.model.arrays import Bools, Floats
-from skyledger.model.orbit import (
-    LONGITUDE,
-    STATE_SIZE,
-    Estimate,
-)
+from skyledger.model.orbit import LONGITUDE, STATE_SIZE, Estimate
 from skyledger.model.settings.correlation import CorrelationSettings
 
-CARRIED, NOISE, SURFACE, LIGHT = range(4)
-"""The planes of `Parts.covariances`."""
 _SOUNDING_KM, _SOUNDING_ECCENTRICITY = 900.0, 0.01  # the most for an orbit that measures the air
 
 
@@ -58,18 +51,24 @@ class Predictions:
     @cached_property
     def full_covariance(self) -> Floats:
         """About the prediction, and wide enough for what the object is likely to have done."""
-        modes = mode_tables(self.settings, self.circumstances, "maybe")
-        return published_covariances(self.parts, modes)
+        return self.published_covariances(slice(None))
+
+    def published_covariances(self, rows: slice) -> Floats:
+        """`full_covariance` for some rows alone."""
+        given = Circumstances(*(column[rows] for column in self.circumstances))
+        modes = mode_tables(self.settings, given, "maybe")
+        parts, found = Parts(*(c[rows] for c in self.parts)), np.empty((len(modes), WIDTH, WIDTH))
+        write_all_published(parts, modes, Workspace.blank(), found)
+        return found
 
     @property
     def covariance(self) -> Floats:
         return self.full_covariance[:, :STATE_SIZE, :STATE_SIZE]
 
-    @cached_property
-    def outdated(self) -> Floats:
-        """The chance that an old element set no longer describes its object; 0 for an estimate."""
-        from_set = np.isnan(self.circumstances.noise_levels[:, 0])
-        return chance_outdated(np.abs(self.elapsed_s) * from_set)
+    def chance_outdated(self, row: int) -> float:
+        """That an old element set no longer describes its object; 0 for an estimate."""
+        from_set = math.isnan(self.circumstances.noise_levels[row, 0])
+        return chance_outdated(abs(self.elapsed_s[row])) if from_set else 0.0
 
     @property
     def process_noise(self) -> Floats:
@@ -79,12 +78,12 @@ class Predictions:
 
     def estimate(self, row: int) -> Estimate:
         """One prediction as an orbit to go on from, without its object's habits."""
-        mean, covariance = self.parts.means[row], self.full_covariance[row]
+        mean, [covariance] = self.parts.means[row], self.published_covariances(slice(row, row + 1))
         powered = float(self.circumstances.powered[row])
         return Estimate(
             tt_s=float(self.tt_s[row]),
             elements=self.elements[row],
-            covariance=self.covariance[row],
+            covariance=covariance[:STATE_SIZE, :STATE_SIZE].copy(),
             thrust=block_of(mean, covariance, THRUSTS) if powered else None,
             thrust_probability=powered,
             fleet=self.fleets[row],

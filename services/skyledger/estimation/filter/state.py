@@ -43,7 +43,7 @@ def full_states(estimates: Sequence[Estimate]) -> tuple[Floats, Floats, Floats]:
 
 def block_of(mean: Floats, covariance: Floats, entries: slice) -> Floats | None:
     """Some entries of one state as an `Estimate` stores them; None if they have no variance."""
-    if not covariance[entries, entries].any():
+    if not any(covariance.diagonal()[entries].tolist()):
         return None
     return np.concatenate([mean[entries, None], covariance[entries]], axis=1)
 

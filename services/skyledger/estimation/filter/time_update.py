@@ -1,46 +1,39 @@
 """The filter's time update: from an estimate by the full force model, or from an element set."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from skyledger.astro.constants import DAY_S, SOLAR_PRESSURE_N_M2
+from skyledger.astro.constants import DAY_S
 from skyledger.astro.elements import perigee_heights_km
 from skyledger.astro.propagator import Propagator
 from skyledger.estimation import thrust
 from skyledger.estimation.density import FORECAST_FACTOR, Density
 from skyledger.estimation.element_sets import priors, station_keeping
 from skyledger.estimation.filter import habits, plans, process_noise
-from skyledger.estimation.filter.mode_priors import Parts
 from skyledger.estimation.filter.modes import Circumstances
-from skyledger.estimation.filter.predictions import CARRIED, LIGHT, NOISE, SURFACE, Predictions
-from skyledger.estimation.filter.state import (
-    AIR,
-    THRUSTS,
-    WIDTH,
-    full_states,
-    observe,
-    widened,
+from skyledger.estimation.filter.parts import (
+    CARRIED,
+    NOISE,
+    SURFACE,
+    Carried,
+    Parts,
+    add_white_noise,
+    write_carried,
 )
-from skyledger.estimation.gaussians import mapped
+from skyledger.estimation.filter.predictions import Predictions
+from skyledger.estimation.filter.state import AIR, THRUSTS, WIDTH, full_states, observe, widened
 from skyledger.model.arrays import Bools, Floats
-from skyledger.model.catalogue import Entry
-from skyledger.model.orbit import (
-    DRAG,
-    MOTION,
-    RADIATION,
-    STATE_SIZE,
-    THRUSTING_SIZE,
-    Estimate,
-)
+from skyledger.model.catalogue import Entry, revolutions_a_day
+from skyledger.model.orbit import DRAG, MOTION, STATE_SIZE, THRUSTING_SIZE, Estimate
 from skyledger.model.settings.correlation import CorrelationSettings
 
 _LIGHT_SHARE = 0.1  # of high debris, that whose area-to-mass ratio is far above a satellite's
 _LIGHT_DESPITE_FIT = 0.002  # of that share, once it has been watched for over a day
 _TESTED_S = 0.5 * DAY_S  # of watching, over which that share falls away
 _TELLING_S = 0.7 * DAY_S  # a shorter gap hardly tests the coefficient
-_FITTED_S = 0.1 * DAY_S  # a wrong coefficient has biased the velocity by its push over so long
 _GUESSED_POWERED = 0.9  # the chance of thrust when a fit's drag is one that no object could have
 _IMPOSSIBLE_DRAG_SIGMAS = 1.0
 _CALM_LASTS_S = 7 * DAY_S  # a low level of surface noise says little of the time beyond this
@@ -69,13 +62,15 @@ class Predictor:
         fleets = [habits.fleet_of(s.name) if isinstance(s, Entry) else s.fleet for s in sources]
         records = habits.records_of([None if isinstance(s, Entry) else s.habits for s in sources])
         rates, learnt_rates = habits.manoeuvre_rates(
-            records, fleets, self.fleets, self.settings.burns_per_day, _are_low(sources)
+            records,
+            habits.of_fleets(fleets, self.fleets),
+            self.settings.burns_per_day,
+            _are_low(sources),
         )
-        covariances, stations = np.zeros((count, 4, WIDTH, WIDTH)), np.zeros((count, 7, 6))
         made = Predictions(
             self.settings,
             tt_s,
-            Parts(elapsed_s, np.empty((count, WIDTH)), covariances, stations),
+            Parts.blank(elapsed_s),
             Circumstances(
                 elapsed_s,
                 noise_levels=np.full((count, 3), np.nan),
@@ -102,23 +97,15 @@ class Predictor:
         if entries := {row: s for row, s in enumerate(sources) if isinstance(s, Entry)}:
             self._follow_element_sets(entries, made)
 
+        covariances = made.parts.covariances
         squares = (made.parts.means**2 + np.einsum("nii->ni", covariances[:, CARRIED]))[:, THRUSTS]
         made.circumstances.thrust_m_s2[:] = np.sqrt(np.add.reduceat(squares, [0, 1], axis=1))
-        levels = np.nan_to_num(made.circumstances.noise_levels, nan=1.0)[:, :, None, None]
+        levels = np.fmax(made.circumstances.noise_levels, np.isnan(made.circumstances.noise_levels))
         for row, advanced in planned.items():
             beyond = made.transition[row, :6, :6]
             covariances[row, SURFACE, :6, :6] += levels[row, 1] * beyond @ advanced.noise @ beyond.T
             made.transition[row] = made.transition[row] @ advanced.transition
-        kicks = process_noise.impulse_covariance(made.elements, elapsed_s)
-        bias_km_s = SOLAR_PRESSURE_N_M2 / 1000 * _FITTED_S
-        covariances[:, LIGHT, :STATE_SIZE, :STATE_SIZE] += bias_km_s**2 * kicks
-        kicks *= (np.abs(elapsed_s) / DAY_S)[:, None, None]
-        small, sunlight = process_noise.daily_white_noise(
-            made.elements, self.settings.velocity_noise_mm_s
-        )
-        of_orbit = covariances[:, :, :STATE_SIZE, :STATE_SIZE]
-        of_orbit[:, NOISE] = levels[:, 0] * (of_orbit[:, NOISE] + small * kicks)
-        of_orbit[:, SURFACE] += levels[:, 1] * sunlight[:, None, None] * kicks
+        add_white_noise(made.parts, levels, self.settings.velocity_noise_mm_s * 1e-6)
         return made
 
     def starting_states(self, estimates: Sequence[Estimate]) -> tuple[Floats, Floats, Floats]:
@@ -146,7 +133,7 @@ class Predictor:
         return tt_s, means, covariance, pushed
 
     def _propagate(self, estimates: dict[int, Estimate], made: Predictions) -> None:
-        rows, sources = list(estimates), list(estimates.values())
+        rows, sources = np.array(list(estimates)), list(estimates.values())
         epochs_tt_s, before, covariance, converted = self._starts(sources)
         tt_s, elapsed_s = made.tt_s[rows], made.tt_s[rows] - epochs_tt_s
         after, transition = before.copy(), np.tile(np.eye(WIDTH), (len(rows), 1, 1))
@@ -162,25 +149,20 @@ class Predictor:
 
         levels = np.array([(s.noise_level, s.surface_level, s.thrust_level) for s in sources])
         levels[:, 1] = np.maximum(levels[:, 1], -np.expm1(-np.abs(elapsed_s) / _CALM_LASTS_S))
-        noise = np.zeros_like(covariance)
-        gravity = process_noise.gravity_variance(before, elapsed_s, self.propagator.gravity_degree)
-        noise[:, range(1, 6), range(1, 6)] += gravity[:, None]
-        variances = (
-            self._air_rates(before, tt_s, elapsed_s, levels[:, 1]) * np.abs(elapsed_s)[:, None]
-        )
-        surface = process_noise.air_noise(before, covariance, transition, variances)
-        if not self.density:
-            surface[:, AIR] = surface[:, :, AIR] = 0.0
-        own = process_noise.parameter_noise(before, covariance, transition, elapsed_s)
-        surface += levels[:, 1, None, None] * own
-        made.parts.means[rows] = after
-        light = transition[:, :, None, RADIATION] * transition[:, None, :, RADIATION]
-        made.parts.covariances[rows] = np.stack(
-            [mapped(transition, covariance), noise, surface, light], 1
-        )
-        made.circumstances.light[rows] = _chance_light(sources, made.records[rows, 0], elapsed_s)
-        made.transition[rows] = transition[:, :STATE_SIZE, :STATE_SIZE]
         made.circumstances.noise_levels[rows] = levels
+        gains = self._air_rates(before, tt_s, elapsed_s, levels[:, 1]) * np.abs(elapsed_s)[:, None]
+        write_carried(
+            Carried(rows, before, covariance, transition, gains),
+            made.circumstances.noise_levels,
+            self.propagator.gravity_degree,
+            self.density is not None,
+            made.parts,
+        )
+        made.parts.means[rows] = after
+        high = before[:, MOTION] <= _LOW_ABOVE_REV_DAY * math.tau / DAY_S
+        light = _chance_light([s.fleet for s in sources], made.records[rows, 0], elapsed_s)
+        made.circumstances.light[rows] = high * light
+        made.transition[rows] = transition[:, :STATE_SIZE, :STATE_SIZE]
         chances = [source.thrust_probability or _GUESSED_POWERED for source in sources]
         made.circumstances.powered[rows] = powered * np.maximum(
             chances, _GUESSED_POWERED * converted
@@ -198,7 +180,8 @@ class Predictor:
         """Shape (N, SAMPLES): how fast the variance of the error in density grows over each gap."""
         usual_rate = self.settings.density_noise**2 / DAY_S
         if not self.density:
-            return np.outer(FORECAST_FACTOR * usual_rate * np.maximum(levels, 1.0), [1.0])
+            rates = FORECAST_FACTOR * usual_rate * np.maximum(levels, 1.0)
+            return np.outer(rates, np.ones(process_noise.SAMPLES))
         samples_tt_s = tt_s[:, None] - np.outer(elapsed_s, process_noise.REMAINING)
         heights_km = np.repeat(perigee_heights_km(means), process_noise.SAMPLES)
         rates = self.density.error_rates(samples_tt_s.ravel(), heights_km, usual_rate)
@@ -206,8 +189,11 @@ class Predictor:
 
     def _follow_element_sets(self, entries: dict[int, Entry], made: Predictions) -> None:
         """Predict by SGP4. Its error counts as process noise, so the rough modes give it tails."""
-        rows, tt_s = list(entries), made.tt_s[list(entries)]
-        sets = [entry.element_set for entry in entries.values() if entry.element_set]
+        rows = np.array(list(entries))
+        tt_s, sets = (
+            made.tt_s[rows],
+            [entry.element_set for entry in entries.values() if entry.element_set],
+        )
         elements = priors.element_set_elements(sets, tt_s)
         elements[:, DRAG], sigma = priors.drag_from_bstar(sets, elements, tt_s, self.propagator)
         figures = priors.element_set_figures(list(entries.values()))
@@ -215,7 +201,7 @@ class Predictor:
         station = station_keeping.stations(sets, elements, noise, tt_s)
         means, carried = widened(elements, priors.coefficient_covariance(sigma))
 
-        named = np.array([habits.is_satellite(made.fleets[row]) for row in rows])
+        named = np.array([habits.is_satellite(made.fleets[row]) for row in entries])
         powered = thrust.guess_from_decay(self.propagator, sets, named, tt_s, means, carried)
 
         made.parts.means[rows] = means
@@ -228,21 +214,15 @@ class Predictor:
 
 
 def _are_low(sources: Sequence[Known]) -> Bools:
-    return np.array([_revolutions_a_day(source) for source in sources]) > _LOW_ABOVE_REV_DAY
+    return np.array([revolutions_a_day(source) for source in sources]) > _LOW_ABOVE_REV_DAY
 
 
-def _revolutions_a_day(source: Known) -> float:
-    if isinstance(source, Estimate):
-        return float(source.elements[MOTION]) * DAY_S / (2 * np.pi)
-    return source.element_set.mean_motion_rev_day if source.element_set else 0.0
-
-
-def _chance_light(estimates: Sequence[Estimate], watched_days: Floats, elapsed_s: Floats) -> Floats:
-    """That a gap shows an object to be far lighter than we thought. Low ones show it by drag."""
-    debris = np.array([not habits.is_satellite(estimate.fleet) for estimate in estimates])
+def _chance_light(fleets: Sequence[str | None], watched_days: Floats, elapsed_s: Floats) -> Floats:
+    """That a gap shows a high object to be far lighter than we thought. Low ones show it by drag."""
+    debris = np.array([not habits.is_satellite(fleet) for fleet in fleets])
     # Most of what a catalogue lists without a name is compact.
-    suspect = np.array([estimate.fleet != "" for estimate in estimates])
+    suspect = np.array([fleet != "" for fleet in fleets])
     untested = suspect * np.exp(-((watched_days * DAY_S / _TESTED_S) ** 2)) + _LIGHT_DESPITE_FIT
     telling = np.minimum((elapsed_s / _TELLING_S) ** 2, 1.0)
-    chance: Floats = _LIGHT_SHARE * untested * telling * (debris & ~_are_low(estimates))
+    chance: Floats = _LIGHT_SHARE * untested * telling * debris
     return chance

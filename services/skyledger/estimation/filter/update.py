@@ -13,29 +13,30 @@ import numpy as np
 
 from skyledger.astro.elements import write_cartesian, write_cartesian_jacobian
 from skyledger.astro.vectors import norm, vector_at
-from skyledger.compiled import borrowed, kernel
+from skyledger.compiled import kernel, local_array
 from skyledger.estimation.filter.along_track import (
     LINEAR_SIGMA_RAD,
     WRAPPING_SIGMA_RAD,
     search_along_track,
     unwrap_longitude,
 )
-from skyledger.estimation.filter.gauss_newton import blank_tangent, iterate, write_product
+from skyledger.estimation.filter.gauss_newton import MISFIT, Tangent, iterate, write_product
 from skyledger.estimation.filter.mode_priors import (
     AS_PREDICTED,
+    COLUMNS,
     NEIGHBOURHOOD,
     SENSOR_FACTOR,
     START,
     WEIGHT,
-    Parts,
     Workspace,
     add_osculation,
-    new_workspace,
     prepare,
     write_prior,
     write_published,
 )
+from skyledger.estimation.filter.modes import MODE_COUNT
 from skyledger.estimation.filter.osculation import nearness
+from skyledger.estimation.filter.parts import Parts
 from skyledger.estimation.filter.state import WIDTH
 from skyledger.estimation.linalg import (
     back_substitute,
@@ -61,8 +62,8 @@ OWN, NEIGHBOUR = range(2)
 
 # Columns of the update statistics.
 LOG_RATIO, NEIGHBOUR_LOG_RATIO, DISTANCE_SQUARED, FREEDOM, REPAIRS = range(5)
-INNOVATION, INNOVATION_SIGMA, ANGLE_COVARIANCE = 5, 9, 13
-STATISTICS_WIDTH = 14
+INNOVATION, INNOVATION_SIGMA, ANGLE_COVARIANCE, LONGITUDE_VARIANCE = 5, 9, 13, 14
+STATISTICS_WIDTH = 15
 
 MERGED_ABOVE = 0.02
 """Less probable modes are left out of the posterior, whose covariance they would only blur."""
@@ -91,22 +92,22 @@ def write_updates(
     first: Ints,
     points: Floats,
     systematic: Floats,
+    work: Workspace,
+    equations: Floats,
     elements: Floats,
     covariance: Floats,
     probabilities: Floats,
     statistics: Floats,
 ) -> None:
     """`_write_update` for these rows of each array. The attributables are as in `Packed`."""
-    work, count = new_workspace(), modes.shape[1]
-    fits = Fits(np.empty((count, 6)), np.empty((count, 6, 7)), np.empty((count, 2)))
     for i in range(start, stop):
         prepare(given, i, work)
         _write_update(
-            Workspace(borrowed(work.centres), borrowed(work.carried), borrowed(work.parts)),
-            Fits(borrowed(fits.means), borrowed(fits.triangles), borrowed(fits.places)),
-            borrowed(modes)[i],
-            borrowed(points)[first[i] : first[i + 1]],
-            borrowed(systematic)[i],
+            work,
+            modes[i],
+            points[first[i] : first[i + 1]],
+            systematic[i],
+            equations[: 4 * (first[i + 1] - first[i])],
             elements[i],
             covariance[i],
             probabilities[i],
@@ -117,10 +118,10 @@ def write_updates(
 @kernel
 def _write_update(
     work: Workspace,
-    fits: Fits,
     modes: Floats,
     points: Floats,
     systematic: Floats,
+    equations: Floats,
     elements: Floats,
     covariance: Floats,
     probabilities: Floats,
@@ -131,22 +132,40 @@ def _write_update(
     `elements` and `covariance` receive the full posterior state of the object itself, and that of
     an unknown neighbour.
     """
-    count, predicted = len(modes), work.centres[AS_PREDICTED]
-    chi2, evidence = np.full(count, math.inf), np.full(count, -math.inf)
-    centre, prior, lower = np.empty(6), np.empty((6, 6)), np.empty((6, 6))
-    equations, tangent = np.empty((4 * len(points), 7)), blank_tangent()
-    means, triangles = fits.means, fits.triangles
+    count, predicted = MODE_COUNT, work.centres[AS_PREDICTED]
+    chi2, evidence, shares = (
+        local_array(MODE_COUNT),
+        local_array(MODE_COUNT),
+        local_array(MODE_COUNT),
+    )
+    centre, prior, lower = local_array(6), local_array(6, 6), local_array(6, 6)
+    means, triangles, searched = (
+        local_array(MODE_COUNT, 6),
+        local_array(MODE_COUNT, 6, 7),
+        local_array(6),
+    )
+    fits = Fits(means, triangles, local_array(MODE_COUNT, 2))
+    tangent = Tangent(local_array(6), local_array(6, 7), local_array(2), equations)
+    for m in range(count):
+        chi2[m], evidence[m], shares[m] = math.inf, -math.inf, 0.0
+    for i in range(6):
+        tangent.about[i], searched[i] = math.nan, predicted[i]
     near = nearness(predicted)
     write_published(work, modes, prior)
+    statistics[LONGITUDE_VARIANCE] = prior[LONGITUDE, LONGITUDE]
     add_osculation(work, modes[0], near, prior)
     statistics[REPAIRS] = cholesky(prior, lower)
     measured = _write_innovation(predicted, lower, points, systematic, equations, statistics)
 
     # A tracklet measures only the six elements, so they suffice for each mode's likelihood.
-    closest, settled, searched_rad, searched = 0, False, LINEAR_SIGMA_RAD, predicted[:6].copy()
+    closest, settled, reachable, searched_rad = 0, False, True, LINEAR_SIGMA_RAD
     for m in range(count):
         mode, mean, factor = modes[m], means[m], modes[m, SENSOR_FACTOR]
+        if m == 1 and chi2[0] > _HOPELESS_CHI2:
+            reachable = _within_reach(work, modes, near, points, systematic, tangent)
         if mode[WEIGHT] <= (_RARE if settled else 0.0) or _hopeless(modes, chi2, m):
+            continue
+        if not reachable and mode[START] == AS_PREDICTED and factor == 1.0:
             continue
         write_prior(work, mode, centre, prior)
         for i in range(6):
@@ -154,7 +173,9 @@ def _write_update(
         sigma_rad = math.sqrt(prior[LONGITUDE, LONGITUDE])
         if sigma_rad > searched_rad and not chi2[closest] < _HOPELESS_CHI2:
             search_along_track(centre, prior, points, mean)
-            searched_rad, searched = _WIDER_SEARCH * sigma_rad, mean.copy()
+            searched_rad = _WIDER_SEARCH * sigma_rad
+            for i in range(6):
+                searched[i] = mean[i]
         there = max(near, nearness(mean)) if sigma_rad > LINEAR_SIGMA_RAD else near
         fits.places[m, 0], fits.places[m, 1] = there, mean[LONGITUDE]
         _allow_for_curvature(work, mode, fits.places[m], centre, prior)
@@ -168,7 +189,6 @@ def _write_update(
         if chi2[m] < chi2[closest] and factor == 1.0:
             closest = m
 
-    shares = np.zeros(count)
     own = _share_out(evidence, modes, False, probabilities)
     neighbour = _share_out(evidence, modes, True, shares)
     _merge(work, modes, fits, probabilities, elements[OWN], covariance[OWN])
@@ -203,14 +223,41 @@ def _write_update(
 @kernel
 def _share_out(evidence: Floats, modes: Floats, neighbours: bool, probabilities: Floats) -> float:
     """Write the probabilities of the object's modes, or its neighbour's; return their evidence."""
-    total = -math.inf
-    for m in range(len(modes)):
+    top, total = -math.inf, 0.0
+    for m in range(MODE_COUNT):
         if (modes[m, NEIGHBOURHOOD] > 0.0) == neighbours:
-            total = np.logaddexp(total, evidence[m])
-    for m in range(len(modes)):
-        if (modes[m, NEIGHBOURHOOD] > 0.0) == neighbours and total > -math.inf:
-            probabilities[m] = math.exp(evidence[m] - total)
-    return total
+            top = max(top, evidence[m])
+    for m in range(MODE_COUNT):
+        if (modes[m, NEIGHBOURHOOD] > 0.0) == neighbours and evidence[m] > -math.inf:
+            probabilities[m] = math.exp(evidence[m] - top)
+            total += probabilities[m]
+    for m in range(MODE_COUNT if total else 0):
+        probabilities[m] /= total
+    return top + math.log(total)
+
+
+@kernel
+def _within_reach(
+    work: Workspace, modes: Floats, near: float, points: Floats, shared: Floats, tangent: Tangent
+) -> bool:
+    """Whether a mode as wide as all that start from the prediction could come near the tracklet.
+
+    Nearly half of the pairs that the pre-filter passes are of two objects, and most fail here.
+    """
+    widest, centre, mean = local_array(COLUMNS), local_array(6), local_array(6)
+    prior, lower, place = local_array(6, 6), local_array(6, 6), local_array(2)
+    widest.fill(0.0)
+    for m in range(MODE_COUNT):
+        if modes[m, WEIGHT] > 0.0 and modes[m, START] == AS_PREDICTED:
+            for k in range(COLUMNS):
+                widest[k] = max(widest[k], modes[m, k])
+    write_prior(work, widest, centre, prior)
+    search_along_track(centre, prior, points, mean)
+    place[0], place[1] = max(near, nearness(mean)), mean[LONGITUDE]
+    _allow_for_curvature(work, widest, place, centre, prior)
+    cholesky(prior, lower)
+    chi2 = iterate(centre, lower, points, shared, 1.0, tangent, local_array(6, 7), mean)
+    return not _HOPELESS_CHI2 < chi2 - tangent.figures[MISFIT] < math.inf
 
 
 @kernel
@@ -219,7 +266,7 @@ def _hopeless(modes: Floats, chi2: Floats, m: int) -> bool:
     for earlier in range(m):
         wider = _HOPELESS_CHI2 < chi2[earlier] < math.inf
         wider &= modes[earlier, START] == modes[m, START]
-        for factor in range(SENSOR_FACTOR + 1):
+        for factor in range(SENSOR_FACTOR + 1 if wider else 0):
             wider &= modes[earlier, factor] >= modes[m, factor]
         if wider:
             return True
@@ -236,17 +283,18 @@ def _unknown(
     elements: Floats, points: Floats, systematic: Floats, sensor_factor: float, equations: Floats
 ) -> tuple[float, float, int]:
     """For a state known only roughly: χ², log evidence, and how many dimensions are measured."""
-    state, triangle = np.empty(6), np.empty((6, 7))
+    state, triangle = local_array(6), local_array(6, 7)
     write_cartesian(elements, state)
     measured = write_equations(state, points, systematic, equations)
     position_km = _UNKNOWN_POSITION * norm(vector_at(state))
     velocity_km_s = _UNKNOWN_VELOCITY * norm(vector_at(state[3:]))
     start_from_unit_prior(triangle)
-    for equation in equations:
-        for i in range(7):
-            equation[i] *= (position_km if i < 3 else velocity_km_s if i < 6 else 1) / sensor_factor
+    for i in range(7):
+        scale = (position_km if i < 3 else velocity_km_s if i < 6 else 1.0) / sensor_factor
+        for k in range(len(equations)):
+            equations[k, i] *= scale
     chi2 = fold_rows(triangle, equations)
-    lower, left = np.empty((6, 6)), np.empty((6, 6))
+    lower, left = local_array(6, 6), local_array(6, 6)
     start_from_unit_prior(lower)
     write_posterior(lower, triangle, left)
     freedom = 6.0
@@ -277,8 +325,8 @@ def _merge(
     covariance: Floats,
 ) -> None:
     """One Gaussian with the moments of the mixture of the likely modes' full posteriors."""
-    centre, shift = np.empty(WIDTH), np.empty(6)
-    prior, lower = np.empty((WIDTH, WIDTH)), np.empty((WIDTH, WIDTH))
+    centre, shift = local_array(WIDTH), local_array(6)
+    prior, lower = local_array(WIDTH, WIDTH), local_array(WIDTH, WIDTH)
     total = 0.0
     for m in range(len(modes)):
         if not probabilities[m] > MERGED_ABOVE:
@@ -317,8 +365,8 @@ def _write_innovation(
 
     Returns the number of measurements.
     """
-    state, jacobian, mean = np.empty(6), np.empty((6, 6)), np.empty(7)
-    by_elements, by_shift = np.empty(6), np.empty((4, 6))
+    state, jacobian, mean = local_array(6), local_array(6, 6), local_array(7)
+    by_elements, by_shift = local_array(6), local_array(4, 6)
     write_cartesian(predicted, state)
     write_cartesian_jacobian(predicted, jacobian)
     write_raw_equations(state, points, equations)
@@ -328,7 +376,7 @@ def _write_innovation(
         for j in range(7):
             mean[j] = 0.0
         for i in range(len(points)):
-            weight = points[i, SIGMAS + k] ** -2
+            weight = 1.0 / points[i, SIGMAS + k] ** 2
             information += weight
             measured += weight > 0.0
             for j in range(7 if weight > 0.0 else 0):

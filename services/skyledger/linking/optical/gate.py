@@ -9,7 +9,7 @@ from skyledger.astro.constants import EARTH_RADIUS_KM, J2, MU_KM3_S2, TIDAL_GRAD
 from skyledger.astro.elements import orbit_axes, semi_major_axes_km, semi_major_axis_km
 from skyledger.astro.kepler import angular_momentum_km2_s, precession, wrapped, write_advanced
 from skyledger.astro.vectors import dot, norm, vector_at
-from skyledger.compiled import in_parallel, kernel
+from skyledger.compiled import allocating_kernel, in_parallel, kernel
 from skyledger.linking.hypotheses import Extensions, Hypotheses
 from skyledger.linking.optical.admissible import (
     MOMENTA,
@@ -67,7 +67,7 @@ def gate(regions: Floats, rows: Ints, orbits: Hypotheses, bounds: Bounds) -> Ext
     return Extensions(parents, rows[places], starts, -0.5 * found[:, 2])
 
 
-@kernel
+@allocating_kernel
 def _write_passes(
     regions: Floats,
     tt_s: Floats,

@@ -7,12 +7,10 @@ find such ranges. Here Gauss-Newton minimises that jump together with the misfit
 
 import math
 
-import numpy as np
-
 from skyledger.astro.elements import write_cartesian, write_equinoctial
 from skyledger.astro.kepler import angular_momentum_km2_s, precession, write_advanced
 from skyledger.astro.vectors import Vector, dot, norm, plus, put, scaled, vector_at
-from skyledger.compiled import kernel
+from skyledger.compiled import kernel, local_array
 from skyledger.estimation.linalg import back_substitute, fold_row, start_from_unit_prior
 from skyledger.linking.optical.admissible import POLE, TT_S, position_at, range_to_radius_km
 from skyledger.linking.optical.boundary_value import lambert_arc
@@ -32,8 +30,8 @@ def meeting_misfit(three: Floats, tt_s: float, elements: Floats) -> float:
     `elements`, at `tt_s`, are the start and then the result. Where Lambert's problem is singular
     they stay as they are, and the misfit is NaN.
     """
-    ranges_km, roots, state = np.empty(3), np.empty(2), np.empty(6)
-    moved, residuals = np.empty(6), np.empty((4, _RESIDUALS))
+    ranges_km, roots, state = local_array(3), local_array(2), local_array(6)
+    moved, residuals = local_array(6), local_array(4, _RESIDUALS)
     for k in range(3):
         write_advanced(elements, three[k, TT_S] - tt_s, moved)
         write_cartesian(moved, state)
@@ -49,7 +47,7 @@ def meeting_misfit(three: Floats, tt_s: float, elements: Floats) -> float:
         return math.nan
     roots[0], roots[1] = 1.4 * (best % 2) - 0.7, 1.4 * (best // 2) - 0.7
 
-    triangle, row, step = np.empty((3, 4)), np.empty(4), np.empty(3)
+    triangle, row, step = local_array(3, 4), local_array(4), local_array(3)
     for _ in range(_ITERATIONS):
         misfit, velocity = _write_residuals(three, elements, ranges_km, roots, residuals[3])
         if math.isnan(misfit):

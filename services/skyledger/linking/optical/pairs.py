@@ -7,8 +7,8 @@ import numpy as np
 from skyledger.astro.elements import write_cartesian, write_cartesian_jacobian, write_equinoctial
 from skyledger.astro.kepler import write_advanced
 from skyledger.astro.vectors import dot, plus, put, vector_at
-from skyledger.compiled import kernel
-from skyledger.estimation.linalg import log_determinant, write_posterior
+from skyledger.compiled import allocating_kernel, kernel, local_array
+from skyledger.estimation.linalg import log_determinant, start_from_unit_prior, write_posterior
 from skyledger.linking.optical.admissible import (
     CROWDING,
     RANGES_KM,
@@ -55,7 +55,9 @@ def log_odds(
 ) -> float:
     """The log odds of the set just fitted, or -∞ if out of bounds. Writes the covariance."""
     elements = fit.elements
-    write_posterior(np.eye(6), fit.triangle, covariance)
+    identity = local_array(6, 6)
+    start_from_unit_prior(identity)
+    write_posterior(identity, fit.triangle, covariance)
     if not admits_estimate(bounds, elements, covariance):
         return -math.inf
     total = log_element_density(elements, covariance) - log_determinant(fit.triangle)
@@ -68,7 +70,7 @@ def log_odds(
     return total + 3.0 * math.log(2.0 * math.pi) - 0.5 * chi_squared
 
 
-@kernel
+@allocating_kernel
 def _write_pairs(
     regions: Floats, row: int, partners: Ints, bounds: Bounds, lambert: bool, fit: Fit, out: Floats
 ) -> tuple[int, int]:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skyledger.compiled import kernel
+from skyledger.compiled import allocating_kernel, kernel
 from skyledger.linking.optical.admissible import TT_S, Bounds
 from skyledger.linking.optical.boundary_value import search_ranges, turn_counts
 from skyledger.linking.optical.initial_value import Fit, converge, linearise, set_weak_prior
@@ -44,7 +44,7 @@ def join_pairs(regions: Floats, row: int, pairs: Floats, bounds: Bounds, fitted:
     return Triples(found.rows[order], found.elements[order], found.log_odds[order])
 
 
-@kernel
+@allocating_kernel
 def _write_triples(
     regions: Floats,
     pairs: Floats,
@@ -88,7 +88,7 @@ def _write_triples(
     return count
 
 
-@kernel
+@allocating_kernel
 def _in_order(regions: Floats, rows: Ints) -> Floats:
     """The regions of three rows, in order of time."""
     three = np.empty((3, regions.shape[1]))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skyledger.astro.vectors import Vector, dot, plus, unit
-from skyledger.compiled import kernel
+from skyledger.compiled import allocating_kernel, kernel
 from skyledger.model.arrays import Bools, Floats, Ints
 from skyledger.observations.building.sky_motion import (
     CLOSING_PER_S,
@@ -140,7 +140,7 @@ def follow(sky: Sky, track: Ints, way: float, closing_per_s: float, found: Ints)
     return score
 
 
-@kernel
+@allocating_kernel
 def evidence(sky: Sky, track: Ints) -> float:
     """The log-likelihood ratio as linear motion or as quadratic, whichever fits better."""
     no_search = np.empty(0, np.int64)
@@ -148,7 +148,7 @@ def evidence(sky: Sky, track: Ints) -> float:
     return max(linear, follow(sky, track, FORWARD, CLOSING_PER_S, no_search))
 
 
-@kernel
+@allocating_kernel
 def search(sky: Sky, first: int, max_rate_rad_s: float, least_score: float, out: Ints) -> int:
     """Write the promising tracks that start in one frame, and return how many there are.
 

@@ -1,0 +1,218 @@
+"""The store as a single run uses it: many transactions in one commit, and recent rows in memory.
+
+A run is nearly always its store's only writer. So what one stage writes, the next can read without
+a trip to Redis, and what one stage queues and the next takes need never get there. If anyone else
+has committed meanwhile, nothing is written, and the work is done again one commit at a time.
+"""
+
+import os
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cache
+from typing import Any, TypeVar
+
+from msgspec import Struct
+
+from skyledger.store.changes import Changes, Logged, Outgoing
+from skyledger.store.codec import decode, encode
+from skyledger.store.outbox import outbox_key
+from skyledger.store.store import STAMP_BYTES, Conflict, Guards, Store
+from skyledger.store.tables import Index, Table
+
+_Record = TypeVar("_Record")
+_ROWS_A_GENERATION = 4000  # of one table; two generations are kept
+_LOG_KEPT = 200
+
+
+class _Memory:
+    """What Redis holds, and what is about to be written to it. None stands for no row."""
+
+    def __init__(self, latest_stamp: bytes) -> None:
+        self.latest_stamp = latest_stamp
+        self.recent: defaultdict[Table[Any], dict[str, Any]] = defaultdict(dict)
+        self.older: defaultdict[Table[Any], dict[str, Any]] = defaultdict(dict)
+        self.logs: dict[Table[Any], list[Logged]] = {}
+        self.saved_sizes: dict[Table[Any] | Index, int] = {}
+
+    def note_saved(self, changes: Changes) -> None:
+        for part, changed in (*changes.rows.items(), *changes.members.items()):
+            if changed:
+                self.saved_sizes.pop(part, None)
+        for table, rows in self.recent.items():
+            if len(rows) > _ROWS_A_GENERATION:
+                self.older[table], self.recent[table] = rows, {}
+        for log in self.logs.values():
+            del log[:-_LOG_KEPT]
+
+
+class BufferedStore(Store):
+    """Outside `in_one_commit` it is a plain store. Only one thread may use it while it is inside."""
+
+    def __init__(self, client: Any) -> None:
+        super().__init__(client, publish=False)
+        self._memory = _Memory(b"")
+        self._unsaved: Changes | None = None
+        self._logged: list[tuple[Table[Any], list[str]]] = []
+        self._stamp = b""
+        self._sender = ThreadPoolExecutor(1, thread_name_prefix="commit")
+        self._saving: tuple[Future[None], Callable[[], object]] | None = None
+
+    def in_one_commit(self, work: Callable[[], object]) -> None:
+        self.wait_until_saved()
+        latest_stamp = self.client.get(self.prefix + "latest-commit") or b""
+        if self.client.xlen(outbox_key(self)):  # left by another command, or an interrupted run
+            work()
+            return
+        if latest_stamp != self._memory.latest_stamp:
+            self._memory = _Memory(latest_stamp)
+        self._unsaved = changes = Changes()
+        self._logged, self._stamp = [], os.urandom(STAMP_BYTES)
+        # The memory now runs ahead of Redis, and is void unless this commit gets there.
+        self._memory.latest_stamp = self._stamp
+        try:
+            work()
+        finally:
+            self._unsaved = None
+        try:
+            calls = self._packed([*changes.calls(self.prefix, self._stamp, self._logged)])
+        except Exception:  # One commit at a time, the record at fault is found and set aside.
+            work()
+            return
+        self._memory.note_saved(changes)
+        self._saving = self._sender.submit(self._send, calls, self._stamp, latest_stamp), work
+
+    def wait_until_saved(self) -> None:
+        saving, self._saving = self._saving, None
+        if saving:
+            try:
+                saving[0].result()
+            except Conflict:
+                saving[1]()
+
+    def commit(self, changes: Changes, guards: Guards) -> None:
+        if (unsaved := self._unsaved) is None:
+            return super().commit(changes, guards)
+        copies = {table: _own_copies(table, rows) for table, rows in changes.rows.items() if rows}
+        for table, keys in changes.logged():
+            log = self._log(table)
+            log.append(Logged(log[-1].version + 1 if log else 1, self._stamp, keys))
+            self._logged.append((table, keys))
+        for table, rows in copies.items():
+            self._memory.recent[table].update(rows)
+            self._merge(table, rows, unsaved.rows[table])
+        for index, numbers in changes.members.items():
+            self._merge(index, numbers, unsaved.members[index])
+        unsaved.counts.update(changes.counts)
+        unsaved.outgoing += changes.outgoing
+
+    def take_unsaved_messages(self) -> list[Outgoing] | None:
+        if self._unsaved is None:
+            return None
+        taken, self._unsaved.outgoing = self._unsaved.outgoing, []
+        return taken
+
+    def read(
+        self, table: Table[_Record], keys: Sequence[str], stamps: dict[str, bytes] | None = None
+    ) -> dict[str, _Record | None]:
+        if self._unsaved is None:
+            return super().read(table, keys, stamps)
+        recent, older = self._memory.recent[table], self._memory.older[table]
+        if missing := [key for key in keys if key not in recent]:
+            unread = [key for key in missing if key not in older]
+            if unread and self._saved_size(table):
+                recent.update(super().read(table, unread))
+            for key in missing:
+                recent.setdefault(key, older.get(key))
+        return _own_copies(table, {key: recent[key] for key in keys})
+
+    def keys(self, table: Table[Any]) -> list[str]:
+        changed = self._unsaved.rows[table] if self._unsaved else {}
+        saved = [key for key in super().keys(table) if key not in changed]
+        return saved + [key for key, record in changed.items() if record is not None]
+
+    def scan(self, table: Table[_Record]) -> Iterator[tuple[str, _Record]]:
+        changed = _own_copies(table, self._unsaved.rows[table]) if self._unsaved else {}
+        yield from ((key, record) for key, record in super().scan(table) if key not in changed)
+        yield from ((key, record) for key, record in changed.items() if record is not None)
+
+    def size(self, part: Table[Any] | Index) -> int:
+        if self._unsaved is None:
+            return super().size(part)
+        if isinstance(part, Table):
+            return len(self.keys(part))
+        changed = self._unsaved.members[part]
+        return len(self.between(part)) if changed else self._saved_size(part)
+
+    def between(
+        self,
+        index: Index,
+        low: float = float("-inf"),
+        high: float = float("inf"),
+        *,
+        limit: int = -1,
+        newest_first: bool = False,
+    ) -> list[tuple[str, float]]:
+        if self._unsaved is None:
+            return super().between(index, low, high, limit=limit, newest_first=newest_first)
+        changed = self._unsaved.members[index]
+        found = [(n, key) for key, n in changed.items() if n is not None and low <= n <= high]
+        if self._saved_size(index):
+            enough = limit if limit < 0 else limit + len(changed)
+            saved = super().between(index, low, high, limit=enough, newest_first=newest_first)
+            found += [(number, key) for key, number in saved if key not in changed]
+        found.sort(reverse=newest_first)
+        return [(key, number) for number, key in found[: None if limit < 0 else limit]]
+
+    def within(self, index: Index, spans: Iterable[Sequence[float]]) -> list[str]:
+        if self._unsaved is None or not self._unsaved.members[index]:
+            return super().within(index, spans)
+        return [key for low, high in spans for key, _ in self.between(index, low, high)]
+
+    def counters(self) -> dict[str, int]:
+        totals = Counter(super().counters())
+        totals.update(self._unsaved.counts if self._unsaved else {})
+        return dict(totals)
+
+    def log_from(self, table: Table[Any], version: int) -> list[Logged]:
+        if self._unsaved is None:
+            return super().log_from(table, version)
+        log = self._log(table)
+        if not log or log[0].version <= max(version, 1):
+            return log[max(version - log[0].version, 0) :] if log else []
+        return [c for c in super().log_from(table, version) if c.version < log[0].version] + log
+
+    def last_logged(self, table: Table[Any]) -> list[Logged]:
+        return super().last_logged(table) if self._unsaved is None else self._log(table)[-1:]
+
+    def _log(self, table: Table[Any]) -> list[Logged]:
+        if table not in self._memory.logs:
+            self._memory.logs[table] = super().last_logged(table)
+        return self._memory.logs[table]
+
+    def _saved_size(self, part: Table[Any] | Index) -> int:
+        if part not in self._memory.saved_sizes:
+            self._memory.saved_sizes[part] = super().size(part)
+        return self._memory.saved_sizes[part]
+
+    def _merge(
+        self, part: Table[Any] | Index, new: dict[str, Any], unsaved: dict[str, Any]
+    ) -> None:
+        """A key that comes and goes between two commits leaves no trace."""
+        unsaved.update(new)
+        gone = [key for key, value in new.items() if value is None]
+        for key in gone if gone and not self._saved_size(part) else ():
+            del unsaved[key]
+
+
+@cache
+def _is_frozen(record: type) -> bool:
+    kind = isinstance(record, type) and issubclass(record, Struct)
+    return record in (str, float) or (kind and record.__struct_config__.frozen)  # type: ignore[attr-defined]
+
+
+def _own_copies(table: Table[Any], rows: dict[str, Any]) -> dict[str, Any]:
+    """Frozen records are shared. Any other could be changed by a transaction that then fails."""
+    if _is_frozen(table.record):
+        return rows
+    return {key: row and decode(table.record, encode(row)) for key, row in rows.items()}
