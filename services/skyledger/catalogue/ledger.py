@@ -37,6 +37,7 @@ class Ledger:
         self.transaction = transaction
         self._engine = engine
         self._drafts: dict[str, Draft] = {}
+        self._doubts: dict[str, float] = {}  # by tracklet, a factor on its probability
 
     def __enter__(self) -> Self:
         return self
@@ -159,9 +160,15 @@ class Ledger:
             )
             self.transaction.put(tables.HISTORY, object_id, draft.history)
 
-    def merge(self, keep_id: str, drop_id: str, reason: str) -> None:
-        """Make two objects one. The filter starts from whichever has the earlier tracklets."""
+    def merge(self, keep_id: str, drop_id: str, reason: str, probability: float = 1.0) -> None:
+        """Make two objects one. The filter starts from whichever has the earlier tracklets.
+
+        The tracklets that change their name take on the doubt of the merge, and of the new name.
+        """
         keep, drop = self.open([keep_id, drop_id])
+        factor = probability * keep.entry.identity_probability
+        keys = [*drop.history.folded_ids, *(visit.tracklet_id for visit in drop.history.visits)]
+        self._doubts.update(dict.fromkeys(keys, factor))
         if drop.first_tt_s < keep.first_tt_s and drop.history.anchor is not None:
             keep.history = replace(keep.history, anchor=drop.history.anchor)
         keep.redo = True
@@ -253,6 +260,7 @@ class Ledger:
         both = sum(c.probability for c in old.candidates if c.object_id in (gone_id, heir_id))
         probability = min(max(old.probability, both), 1.0)
         settled = probability >= self._engine.settings.correlation.settled_probability
+        probability *= self._doubts.pop(old.tracklet_id, 1.0)
         outcome = "correlated" if settled and not old.firm else old.outcome
         candidates = [
             replace(c, object_id=heir_id, probability=probability)

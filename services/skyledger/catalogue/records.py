@@ -118,7 +118,7 @@ def revise(
 ) -> None:
     """Overturn a decision, keeping its candidates unless new ones are given."""
     new = replace(old, object_id=object_id, probability=probability, outcome=outcome, reason=reason)
-    new = replace(new, weights=None, identity_probability=1.0)
+    new = replace(new, weights=None, identity_probability=1.0, in_train=False)
     decide(transaction, new if candidates is None else replace(new, candidates=tuple(candidates)))
 
 

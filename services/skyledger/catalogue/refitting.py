@@ -119,9 +119,7 @@ def _wanted_visits(
             # Two workers each saw one tracklet of the field.
             take_back(transaction, decision, f"{draft.entry.object_id} made another at that time")
         else:
-            visits[new.tracklet_id] = Visit(
-                new.tracklet_id, new.sensor_id, new.tt_s, new.start_tt_s, new.end_tt_s
-            )
+            visits[new.tracklet_id] = new.visit
     return sorted(visits.values(), key=lambda visit: (visit.tt_s, visit.tracklet_id))
 
 

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from msgspec import Struct
+from msgspec.structs import astuple
 
 from skyledger.astro.constants import DAY_S, EARTH_RADIUS_KM, EARTH_ROTATION_RAD_S
 from skyledger.model import attributable as column
@@ -22,6 +23,8 @@ _PRIOR_SHARE = 1 / 30  # about a thousand unknown objects beside the public cata
 _PRIOR_TRACKLETS = 20.0  # the cell around counts as this many tracklets
 _LEAST_SHARE = 0.002  # there is always a first false or unknown tracklet
 _GREATEST_SHARE = 0.95
+_CROWDED = 0.3  # unknown objects for each known one
+_STRAY_TRACKLETS = 2.0  # so many unknown ones in a region make no crowd
 
 
 class Tally(Struct, frozen=True, array_like=True, gc=False):
@@ -52,6 +55,12 @@ class Background(NamedTuple):
     """Of the tracklets like it, those that unknown objects make."""
     objects: float
     """How many objects like the average catalogued one it takes to make that share."""
+    crowd: float = 0.0
+    """Where unknown objects abound, as in a launch's plane: how many there are for a known one."""
+
+    @property
+    def is_crowded(self) -> bool:
+        return self.crowd > _CROWDED
 
 
 def background(
@@ -67,7 +76,9 @@ def background(
     share = min(max(*shares[-2:], _LEAST_SHARE), _GREATEST_SHARE)
     stated = _PRIOR_TRACKLETS / (present[0].total + _PRIOR_TRACKLETS)
     learnt = catalogue_size * share / (1 - share)
-    return Background(share, stated * stated_objects + (1 - stated) * learnt)
+    _, unknown, total = astuple(present[-1])
+    crowd = max(unknown - _STRAY_TRACKLETS, 0.0) / (total - unknown + _STRAY_TRACKLETS)
+    return Background(share, stated * stated_objects + (1 - stated) * learnt, crowd)
 
 
 def cells(tracklet: Attributable) -> tuple[str, str, str]:

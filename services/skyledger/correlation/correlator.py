@@ -11,10 +11,11 @@ from skyledger.correlation.assignment import marginals
 from skyledger.correlation.detectability import Detectability
 from skyledger.correlation.evidence import Evidence, Option, log_sum
 from skyledger.correlation.exact_sum import TrackTable
-from skyledger.correlation.growth import grow
+from skyledger.correlation.growth import grow, tempered
 from skyledger.correlation.published_rules import FrameTest, mhf_weights
 from skyledger.correlation.tracks import Track, extend
 from skyledger.estimation.filter import update
+from skyledger.estimation.filter.habits import is_unlisted_satellite
 from skyledger.estimation.filter.multiple_model import Filter
 from skyledger.model.attributable import Attributable
 from skyledger.model.catalogue import Entry, chance_unseen
@@ -168,6 +169,9 @@ class Correlator:
             runner_up = [evidence.log_odds(option) for option in evidence.live[1:2]]
             log_prices[evidence.tracklet] = max([0.0, *runner_up])
         weights = grow(self._filter, roots, self._log_gain, log_prices, budget)
+        weights = tempered(
+            weights, {n for n, e in self.entries.items() if is_unlisted_satellite(e)}
+        )
         return _beliefs(contested, weights, self._at_large(weights))
 
     def _at_large(self, weights: Mapping[Track, float]) -> dict[Chain, float]:

@@ -85,12 +85,11 @@ class Evidence:
         if not refusal:
             log_favour = -log_absence(track, sensor, bool(entry.visits))
             log_favour += math.log(_CLAIM_ODDS) * (entry.object_id == self.claimed_id)
-        unseen = chance_unseen(min(entry.tracklet_count, _VISITS_THAT_TELL))
         neighbour = track.statistics[update.NEIGHBOUR_LOG_RATIO] + log_rate
         # If an element set is years old, a successor may well have taken its object's place.
         outdated = track.posteriors.predictions.chance_outdated(track.row)
         successor_odds = outdated / (1 - outdated)
-        neighbour += math.log(_NEIGHBOUR_SHARE * self.background.share * unseen + successor_odds)
+        neighbour += math.log(self._neighbours(entry) + successor_odds)
         self.kept.pop(entry.object_id, None)
         self.options[entry.object_id] = Option(
             track,
@@ -99,6 +98,13 @@ class Evidence:
             NO_WEIGHT if refusal else track.log_ratio + log_rate + log_favour,
             neighbour if math.isfinite(neighbour) else NO_WEIGHT,
         )
+
+    def _neighbours(self, entry: Entry) -> float:
+        """How many unknown objects to expect in an object's slot or plane."""
+        if entry.estimate is None:  # Not yet seen, it may be one listed member of a whole launch.
+            return _NEIGHBOUR_SHARE * max(self.background.share, self.background.crowd)
+        unseen = chance_unseen(min(entry.tracklet_count, _VISITS_THAT_TELL))
+        return _NEIGHBOUR_SHARE * self.background.share * unseen
 
     def rank(self) -> None:
         """Refuse the hopeless. Those beyond the budget go too, but their weight still counts."""

@@ -8,7 +8,7 @@ the links between tracklets are therefore ranked once, and every object tries th
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from skyledger.correlation.tracks import Track, extend
@@ -18,6 +18,7 @@ from skyledger.model.budgets import note_exhausted
 
 _FEWEST_PARENTS, _MOST_PARENTS = 2, 12  # the tracks that one object tries with one tracklet
 _REACH = 24  # they end in one of so many of its tracklets before that one
+_TEMPERING = 0.5  # the share of such a difference that counts
 
 Links = Mapping[tuple[Attributable, Attributable], float]
 """How much likelier a later tracklet is after an earlier one than alone, as a log."""
@@ -67,6 +68,25 @@ def grow(
                 node.tracks.sort(key=promise.__getitem__, reverse=True)
     # With one tracklet, a neighbour is already part of the unknown object's weight.
     return {track: weight for track, weight in weights.items() if track.parent or not track.unknown}
+
+
+def tempered(weights: Mapping[Track, float], satellites: Container[str]) -> dict[Track, float]:
+    """The log weights, with less made of how these satellites and their rivals predict the same step.
+
+    Tracks that share their last two tracklets differ only in what the filter kept of the time
+    before. Under thrust that is one Gaussian for a mixture of starts and stops, whose error is a few
+    nats at each step. Summed over a long track, it would settle a swap that nothing has shown.
+    """
+    steps = {t: (t.parent.tracklet, t.tracklet) for t in weights if t.parent}
+    best: defaultdict[tuple[Attributable, Attributable], float] = defaultdict(lambda: -math.inf)
+    for track, step in steps.items():
+        best[step] = max(best[step], track.log_ratio)
+    powered = {step for track, step in steps.items() if track.object_id in satellites}
+    pardons: dict[Track | None, float] = {}
+    for track, step in steps.items():  # a parent comes before its children
+        own = (1 - _TEMPERING) * (best[step] - track.log_ratio) if step in powered else 0.0
+        pardons[track] = pardons.get(track.parent, 0.0) + own
+    return {track: weight + pardons.get(track, 0.0) for track, weight in weights.items()}
 
 
 def _nodes(roots: Mapping[Track, float]) -> Iterator[_Node]:

@@ -37,8 +37,12 @@ def compare(
     entries: Sequence[Entry],
     tt_s: Floats,
     may_have_burnt: Bools,
+    in_train: Bools | bool = False,
 ) -> Likeness:
-    """Compare each of our orbits with an entry's, both carried to a time."""
+    """Compare each of our orbits with an entry's, both carried to a time.
+
+    Ours is `in_train` if it is among unlisted satellites, of which a launch has tens.
+    """
     mine, theirs = orbit_filter.predict(ours, tt_s), orbit_filter.predict(entries, tt_s)
     modes = orbit_filter.mode_priors(theirs)
     weights, neighbours = modes.weights * (may_have_burnt[:, None] | ~modes.burns), modes.neighbours
@@ -53,8 +57,6 @@ def compare(
     same = (np.logaddexp(core, tail + np.log(tail_weights)[:, None]) + log_weights)[:, ~neighbours]
     near = logsumexp((np.logaddexp(core, tail) + log_weights)[:, neighbours], axis=1)
     anywhere = log_unknown_density(settings, mine.elements, own[:, 0])
-    # An unlisted satellite that thrusts is seldom alone: it was launched with tens of others.
-    in_train = [bool(e.founded and e.estimate and e.estimate.thrust is not None) for e in entries]
     near += np.log(np.where(in_train, _UNKNOWN_IN_TRAIN, _UNKNOWN))
     other = np.logaddexp(near + log_abundance(settings), anywhere)
     burnt = softmax(same, axis=1)[:, modes.burns[~neighbours]].sum(axis=1)

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass, field
 
 from msgspec.structs import replace
@@ -10,6 +10,7 @@ from msgspec.structs import replace
 from skyledger.correlation.correlator import Beliefs
 from skyledger.correlation.evidence import Evidence
 from skyledger.correlation.tracks import Track
+from skyledger.estimation.filter.habits import is_unlisted_satellite
 from skyledger.estimation.filter.modes import chance_outdated
 from skyledger.model.catalogue import Entry, Step
 from skyledger.model.decisions import Association, OpenWeights, Outcome
@@ -17,6 +18,7 @@ from skyledger.model.decisions import Association, OpenWeights, Outcome
 _OPEN_VISITS = 4  # an object's oldest ambiguous tracklets are made firm when it has more than this
 _REPLACED = 0.15  # of objects that have left their element set, the share with another in its place
 _LIKELY = 0.9  # and sooner, if they are this likely and no rival is a known object
+_KEPT_IN_TRAIN = 0.9  # but never, for an unlisted satellite, if they are less likely than this
 
 
 @dataclass
@@ -29,6 +31,8 @@ class Settlement:
     unswapped_probability: float = 1.0
     impostor_odds: float = 0.0
     """As in `Entry`. They carry the doubt of tracklets that were made firm while ambiguous."""
+    in_train: bool = False
+    """As in `Association`."""
 
 
 def settle(
@@ -41,13 +45,17 @@ def settle(
     tracklets = list(tracklets)
     given = _choose(tracklets, beliefs)
     chosen, settlements = {}, {}
+    contenders = {name for objects in beliefs.of_object.values() for name in objects}
+    unlisted = {name for name in contenders if is_unlisted_satellite(entries[name])}
     for object_id, own in given.items():
         chosen.update(dict.fromkeys(own, object_id))
         weighed = sorted(
             (e for e in own if object_id in e.options and e.trust == 1),
             key=lambda e: e.tracklet.tt_s,
         )
-        settlements[object_id] = _settle(entries[object_id], weighed, beliefs, settled_probability)
+        settlements[object_id] = _settle(
+            entries[object_id], weighed, beliefs, settled_probability, unlisted
+        )
     decisions = []
     for evidence in tracklets:
         object_id = chosen.get(evidence, "")
@@ -73,15 +81,17 @@ def _choose(tracklets: Sequence[Evidence], beliefs: Beliefs) -> dict[str, list[E
     return given
 
 
-def _settle(entry: Entry, own: Sequence[Evidence], beliefs: Beliefs, settled: float) -> Settlement:
+def _settle(
+    entry: Entry, own: Sequence[Evidence], beliefs: Beliefs, settled: float, unlisted: Set[str]
+) -> Settlement:
     """Count in full the sure tracklets, and those that waiting will not clear.
 
-    A tracklet that needs a burn waits for the next, in case the object is still on its old orbit.
+    A tracklet that is a surprise waits for the next, in case the object is still on its old orbit.
     """
     name = entry.object_id
     chance = {evidence: beliefs.of_object[evidence][name] for evidence in own}
     ambiguous = [evidence for evidence in own if chance[evidence] < settled]
-    if len(own) == 1 and own[0].options[name].track.needs_burn():
+    if len(own) == 1 and own[0].options[name].track.is_surprise():
         ambiguous = [*own]
     left_open = ambiguous
     if len(ambiguous) > 1 and not any(
@@ -91,9 +101,10 @@ def _settle(entry: Entry, own: Sequence[Evidence], beliefs: Beliefs, settled: fl
         if rival != name
     ):
         left_open = [evidence for evidence in ambiguous if chance[evidence] < _LIKELY]
-    left_open = left_open[-_OPEN_VISITS:]
+    in_train = _may_be_swapped(entry, {e: beliefs.of_object[e] for e in ambiguous}, unlisted)
+    left_open = ambiguous if in_train else left_open[-_OPEN_VISITS:]
     firm = [evidence for evidence in own if evidence not in left_open]
-    settlement = Settlement(firm, _steps(beliefs.tracks.get(name, ()), firm))
+    settlement = Settlement(firm, _steps(beliefs.tracks.get(name, ()), firm), in_train=in_train)
     if forced := [evidence for evidence in ambiguous if evidence not in left_open]:
         # From now on we follow whatever made these. It is this object if any of them is its own.
         surest = max(own[own.index(forced[-1]) :], key=chance.__getitem__)
@@ -107,6 +118,22 @@ def _settle(entry: Entry, own: Sequence[Evidence], beliefs: Beliefs, settled: fl
         ceiling = _ceiling(entry, firm[0].tracklet.tt_s)
         settlement.unswapped_probability = min(settlement.unswapped_probability, ceiling)
     return settlement
+
+
+def _may_be_swapped(
+    entry: Entry, chances: Mapping[Evidence, Mapping[str, float]], unlisted: Set[str]
+) -> bool:
+    """Whether these ambiguous tracklets are better left for linking to found anew.
+
+    Thrust wipes out what tells the satellites of a train apart, and an element set that has gone
+    vague among them could be any. Waiting would not help, and one name might stand for two.
+    """
+    if entry.estimate is None:
+        return any(evidence.background.is_crowded for evidence in chances)
+    return entry.founded and any(
+        objects[entry.object_id] < _KEPT_IN_TRAIN and not unlisted.isdisjoint(objects)
+        for objects in chances.values()
+    )
 
 
 def _ceiling(entry: Entry, tt_s: float) -> float:
@@ -147,6 +174,7 @@ def _decision(
         claimed_object_id=tracklet.claimed_object_id,
         candidates=evidence.candidates({n: p * evidence.trust for n, p in objects.items()}),
         identity_probability=min(identity, 1.0),
+        in_train=settlement.in_train and outcome == "ambiguous",
     )
     return (
         replace(decision, weights=_weights(evidence, beliefs)) if decision.unsettled else decision

@@ -13,6 +13,7 @@ from skyledger.estimation.gaussians import chi_squared_gate
 from skyledger.model.attributable import Attributable
 from skyledger.model.catalogue import Entry, Step
 
+_SURPRISING_PROBABILITY = 1e-3
 _BESIDE_RAD = 0.02  # along the track, within which an object would be seen beside another
 
 
@@ -55,6 +56,10 @@ class Track(Struct, frozen=True, eq=False):
 
     def needs_burn(self) -> bool:
         return bool(self.posteriors.burn_probability[self.row] > 0.5)
+
+    def is_surprise(self) -> bool:
+        """Whether the last tracklet needs a manoeuvre, or barely fits."""
+        return self.needs_burn() or self.refusal(_SURPRISING_PROBABILITY) is not None
 
     def refusal(self, miss_probability: float) -> str | None:
         """The gate that the last tracklet fails, if any (Harris, 2024, eq. 3)."""

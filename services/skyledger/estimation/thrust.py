@@ -21,6 +21,8 @@ LEAST_THRUST_M_S2 = 1e-6
 SATELLITE_DRAG_M2_KG, _SATELLITE_DRAG_SIGMA_M2_KG = 0.02, 0.015
 MOST_SATELLITE_DRAG_M2_KG = 0.15
 """For a working satellite, with room for air five times as dense as the model's."""
+LEAST_DRAG_M2_KG = 0.007
+"""Of all but the densest objects."""
 _SET_DECAY_ERROR = 0.4  # of the acceleration that an element set's decay terms give
 _ROUND_AND_LOW = 0.1, 2000.0  # eccentricity and perigee height in km for which those terms hold it
 _STATED_ERROR = 0.2  # of the thrust of an outside orbit
@@ -103,6 +105,15 @@ def stated_thrust(thrust_m_s2: Floats | None) -> Floats | None:
         return None
     variances = np.diag((_STATED_ERROR * np.asarray(thrust_m_s2)) ** 2)
     return np.column_stack([thrust_m_s2, variances @ np.eye(WIDTH)[THRUSTS]])
+
+
+def defies_drag(means: Floats, covariance: Floats, unit_m_s2: Floats) -> Bools:
+    """Whether each sinks more slowly than nearly any object would, in air thick enough to tell."""
+    partials = np.zeros_like(means)
+    partials[:, DRAG], partials[:, THRUST] = unit_m_s2, -1.0
+    sigmas_m_s2 = np.sqrt(np.abs(np.einsum("ni,nij,nj->n", partials, covariance, partials)))
+    slow = (partials * means).sum(axis=1) + 2 * sigmas_m_s2 < LEAST_DRAG_M2_KG * unit_m_s2
+    return slow & (SATELLITE_DRAG_M2_KG * unit_m_s2 > LEAST_THRUST_M_S2)
 
 
 def is_thrusting(

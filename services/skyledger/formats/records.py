@@ -320,7 +320,7 @@ def record_from_association(association: Association) -> Record:
         "object_id": association.object_id,
         "probability": float(association.probability),
         "time": iso_from_tt(association.tt_s),
-    } | _rest_of(association, "weights", "identity_probability", "dispute_id")
+    } | _rest_of(association, "weights", "identity_probability", "dispute_id", "in_train")
 
 
 def record_from_event(event: Event) -> Record:

@@ -59,6 +59,10 @@ class Attributable(Struct, frozen=True, kw_only=True, eq=False, gc=False):
     sigma_time_s: float = 0.0
     """Of a timing error that all points share."""
 
+    @property
+    def visit(self) -> Visit:
+        return Visit(self.tracklet_id, self.sensor_id, self.tt_s, self.start_tt_s, self.end_tt_s)
+
     def overlaps(self, other: "Attributable | Visit") -> bool:
         return simultaneous(self, other)
 

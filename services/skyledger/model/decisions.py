@@ -88,6 +88,8 @@ class Association(Struct, frozen=True, kw_only=True, gc=False):
     """The factor in `probability` for the chance that the object is the one that we call it."""
     dispute_id: str | None = None
     """The ``claim_disputed`` event that stands against the sensor's claim."""
+    in_train: bool = False
+    """Whether it is ambiguous and given to an unlisted satellite. Waiting seldom clears that."""
 
     @property
     def contenders(self) -> list[Candidate]:
@@ -102,8 +104,8 @@ class Association(Struct, frozen=True, kw_only=True, gc=False):
     @property
     def linkable(self) -> bool:
         """Whether an unknown object may well have made it, so that linking should try it."""
-        if self.outcome != "ambiguous":
-            return self.outcome == "uncorrelated"
+        if self.outcome != "ambiguous" or self.in_train:
+            return self.outcome in ("ambiguous", "uncorrelated")
         # Among several listed rivals it is more likely one of theirs, and would found a duplicate.
         rivals = sum(c.probability for c in self.candidates if c.object_id != self.object_id)
         unknown = 1.0 - sum(candidate.probability for candidate in self.candidates)

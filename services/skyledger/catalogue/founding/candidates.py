@@ -8,15 +8,17 @@ from skyledger.astro.constants import DAY_S
 from skyledger.catalogue.engine import Engine
 from skyledger.catalogue.tracked import Tracked
 from skyledger.estimation.element_sets import priors
+from skyledger.estimation.filter.habits import UNNAMED_SATELLITES, is_unlisted_satellite
 from skyledger.estimation.gaussians import stack
 from skyledger.linking.mean_orbits import Matches, MeanOrbits, match, mean_orbits
-from skyledger.model.arrays import Floats
+from skyledger.model.arrays import Bools, Floats
 from skyledger.model.catalogue import Entry
 from skyledger.model.orbit import MOTION, STATE_SIZE
 
 _LONGEST_GAP_S = 30 * DAY_S  # between the epochs of two entries that are compared
 _GATE_WIDENING = 25.0  # of variances, so that the gate passes what a small burn has changed
 _MOST_MATCHES = 6  # for one orbit, itself included
+_SMALLEST_TRAIN = 3
 _ALIKE = 0.01  # in the log of the mean motion, and in inclination (rad)
 
 
@@ -43,18 +45,30 @@ def close_orbits(engine: Engine, ours: MeanOrbits, theirs: MeanOrbits) -> Matche
 
 def alike(arcs: Sequence[Entry], tracked: Tracked) -> list[Entry]:
     """The tracked objects that have about the size and inclination of one of the arcs."""
+    return tracked.where(np.asarray(_are_alike(arcs, tracked.elements).any(axis=0)))
+
+
+def in_trains(arcs: Sequence[Entry], tracked: Tracked) -> Bools:
+    """Whether each arc is like several of the satellites that have no name."""
+    unnamed = tracked.fleet == tracked.fleets.get(UNNAMED_SATELLITES, -1)
+    return np.asarray(_are_alike(arcs, tracked.elements[unnamed]).sum(axis=1) >= _SMALLEST_TRAIN)
+
+
+def _are_alike(arcs: Sequence[Entry], others: Floats) -> Bools:
     _, elements, _ = stack([arc.estimate for arc in arcs if arc.estimate])
-    close = np.ones((len(arcs), len(tracked.entries)), np.bool_)
-    for ours, theirs in zip(
-        _size_and_tilt(elements), _size_and_tilt(tracked.elements), strict=True
-    ):
+    close = np.ones((len(arcs), len(others)), np.bool_)
+    for ours, theirs in zip(_size_and_tilt(elements), _size_and_tilt(others), strict=True):
         close &= np.abs(ours[:, None] - theirs) < _ALIKE
-    return tracked.where(np.asarray(close.any(axis=0)))
+    return close
 
 
 def overdue(arcs: Sequence[Entry], tracked: Tracked) -> list[Entry]:
-    """The tracked objects that had gone missing by the end of the latest arc."""
-    return tracked.where(tracked.due_tt_s < max((a.visits[-1].tt_s for a in arcs), default=-np.inf))
+    """The tracked objects that had gone missing by the end of the latest arc, perhaps by a burn.
+
+    An unlisted satellite is left out: its thrust, and the others of its train, explain more.
+    """
+    now_tt_s = max((arc.visits[-1].tt_s for arc in arcs), default=-np.inf)
+    return [e for e in tracked.where(tracked.due_tt_s < now_tt_s) if not is_unlisted_satellite(e)]
 
 
 def _size_and_tilt(elements: Floats) -> tuple[Floats, Floats]:

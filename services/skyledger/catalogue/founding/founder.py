@@ -15,7 +15,7 @@ from skyledger.catalogue.manoeuvres import report_burn
 from skyledger.catalogue.records import clock_tt_s
 from skyledger.correlation.large_burns import missing_sources
 from skyledger.linking.confirmation import Confirmed, confirm
-from skyledger.model.catalogue import Entry, Visit
+from skyledger.model.catalogue import Entry
 from skyledger.model.messages import Promotion
 from skyledger.store import tables
 from skyledger.store.linking_tables import (
@@ -102,7 +102,9 @@ class Founder:
         keys = [key for proposal in proposals.values() for key in proposal.tracklet_ids]
         decisions = transaction.get_many(tables.ASSOCIATION, keys)
         free = {key for key, decision in decisions.items() if decision.linkable}
-        unknown = {key for key in free if decisions[key].outcome == "uncorrelated"}
+        unknown = {
+            key for key in free if decisions[key].object_id is None or decisions[key].in_train
+        }
         claimed = []
         for proposal in sorted(proposals.values(), key=lambda p: (-p.score, p.tracklet_ids)):
             # Tracklets that all fit a listed object are no proof of a new one.
@@ -146,13 +148,10 @@ class Founder:
                 self._engine, ledger.transaction, draft, draft.entry.estimate, fit.estimate, first
             )
         reason = f"linked, and then recognised as {known.object_id}"
-        probability *= known.probability
+        probability *= known.probability * draft.entry.identity_probability
         ledger.adopt(known.object_id, fit.anchor, fit.attributables, probability, reason)
 
 
 def _as_entry(name: str, fit: Confirmed) -> Entry:
-    visits = [
-        Visit(a.tracklet_id, a.sensor_id, a.tt_s, a.start_tt_s, a.end_tt_s)
-        for a in fit.attributables
-    ]
-    return Entry(object_id=name, estimate=fit.estimate, visits=tuple(visits))
+    visits = tuple(attributable.visit for attributable in fit.attributables)
+    return Entry(object_id=name, estimate=fit.estimate, visits=visits)

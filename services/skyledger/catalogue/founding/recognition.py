@@ -6,13 +6,15 @@ An *arc* is an entry that has an estimate and all its visits.
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import betaln, softmax
 
 from skyledger.catalogue.engine import Engine
+from skyledger.catalogue.founding.candidates import in_trains
 from skyledger.correlation.large_burns import log_burn_density
 from skyledger.correlation.orbit_to_orbit import compare
 from skyledger.linking.confirmation import analytic_elements, confirm
@@ -20,6 +22,7 @@ from skyledger.model.arrays import Floats
 from skyledger.model.attributable import simultaneous
 from skyledger.model.catalogue import Entry, Visit
 from skyledger.store import tables
+from skyledger.store.store import Store
 from skyledger.store.transaction import Transaction
 
 _SURE = 0.9  # the probability at which an identity, or a burn, is accepted
@@ -52,24 +55,36 @@ def recognise(
     An arc may be a candidate for later ones, unless it is itself recognised.
     """
     pairs = list(dict.fromkeys([*near, *missing]))
-    stored = engine.store.get_many(tables.HISTORY, sorted({e.object_id for _, e in pairs}))
-    visits = {
-        e: stored[e.object_id].visits if e.object_id in stored else e.visits for _, e in pairs
-    }
-    pairs = [(arc, e) for arc, e in pairs if not _seen_together(arc.visits, visits[e], 0.0)]
+    stored = all_visits(engine.store, sorted({e.object_id for _, e in pairs}))
+    visits = {e: stored.get(e.object_id, e.visits) for _, e in pairs}
+    # In a train, any member may lead to the arc by thrust. Correlation has weighed them all
+    # together, and a comparison of pairs cannot know better.
+    in_train = set(compress(arcs, in_trains(arcs, engine.catalogue.tracked())))
+    proposals = {arc for arc in arcs if not arc.founded}
+    for arc in proposals:
+        decisions = transaction.get_many(tables.ASSOCIATION, (v.tracklet_id for v in arc.visits))
+        if any(decision.in_train for decision in decisions.values()):
+            in_train.add(arc)
+    pairs = [
+        (arc, e)
+        for arc, e in pairs
+        if not _seen_together(arc.visits, visits[e], 0.0)
+        and (not (arc in in_train and e.founded) or _interleaved(arc.visits, visits[e]))
+    ]
     if not pairs:
         return {}
-    log_odds, burnt = _weigh(engine, pairs, visits, {*missing})
+    log_odds, burnt = _weigh(engine, pairs, visits, {*missing}, in_train)
     rows_of = defaultdict(list)
     for row in np.argsort(-log_odds, kind="stable").tolist():
         rows_of[pairs[row][0]].append(row)
 
     found: dict[str, Recognition] = {}
-    proposals = {arc for arc in arcs if not arc.founded}
     for arc in arcs:
         rows = [row for row in rows_of[arc] if pairs[row][1].object_id not in found]
-        if rows and (probability := float(softmax([0.0, *log_odds[rows]])[1])) > _SURE:
-            entry = pairs[rows[0]][1]
+        if not rows:
+            continue
+        probability, entry = float(softmax([0.0, *log_odds[rows]])[1]), pairs[rows[0]][1]
+        if probability > _SURE:
             # Reading the entry makes it a conflict if the object changes before we commit.
             if entry in proposals or transaction.get(tables.ENTRY, entry.object_id) is not None:
                 fits = _fit_one_orbit(engine, arc, visits[entry])
@@ -81,11 +96,24 @@ def recognise(
     return found
 
 
+def all_visits(store: Store, object_ids: Sequence[str]) -> dict[str, tuple[Visit, ...]]:
+    """Each object's visits, with those from before its filter was last started again."""
+    histories = store.get_many(tables.HISTORY, object_ids)
+    keys = [key for history in histories.values() for key in history.folded_ids]
+    folded = {key: one.visit for key, one in store.get_many(tables.ATTRIBUTABLE, keys).items()}
+    found = {}
+    for name, history in histories.items():
+        visits = [*(folded[key] for key in history.folded_ids if key in folded), *history.visits]
+        found[name] = tuple(sorted(visits, key=lambda visit: visit.tt_s))
+    return found
+
+
 def _weigh(
     engine: Engine,
     pairs: Sequence[Pair],
     visits: dict[Entry, tuple[Visit, ...]],
     missing: set[Pair],
+    in_train: set[Entry],
 ) -> tuple[Floats, Floats]:
     """For each pair, the log odds that it is one object, and the probability of a burn if so."""
     arcs, entries = zip(*pairs, strict=True)
@@ -93,7 +121,9 @@ def _weigh(
     in_turn = np.array([not _interleaved(arc.visits, visits[entry]) for arc, entry in pairs])
     tt_s = np.array([np.clip(e.tt_s, a.visits[0].tt_s, a.visits[-1].tt_s) for a, e in pairs])
     settings = engine.settings.correlation
-    log_odds, burnt, log_other = compare(engine.filter, settings, arcs, entries, tt_s, in_turn)
+    crowded = np.array([arc in in_train for arc in arcs])
+    given = arcs, entries, tt_s, in_turn, crowded
+    log_odds, burnt, log_other = compare(engine.filter, settings, *given)
     detectability = engine.catalogue.detectability()
     for row, (arc, entry) in enumerate(pairs):
         if not visits[entry] and not entry.tracklet_count:  # the sensors may be unable to see it
@@ -119,14 +149,19 @@ def _log_chance_missed(seen: int, missed: int) -> float:
 
 
 def _seen_together(ours: Sequence[Visit], theirs: Sequence[Visit], within_s: float) -> bool:
-    """Whether one sensor saw both at once, or within so many seconds."""
+    return any(_together(ours, theirs, within_s))
+
+
+def _together(
+    ours: Sequence[Visit], theirs: Sequence[Visit], within_s: float
+) -> Iterator[tuple[Visit, Visit]]:
+    """The pairs that one sensor took at once, or within so many seconds."""
     times = np.array([visit.tt_s for visit in theirs])
-    return any(
-        simultaneous(one, other)
-        or (one.sensor_id == other.sensor_id and abs(one.tt_s - other.tt_s) < within_s)
-        for one in ours
-        for other in theirs[slice(*np.searchsorted(times, one.tt_s + _NEAR_S))]
-    )
+    for one in ours:
+        for other in theirs[slice(*np.searchsorted(times, one.tt_s + _NEAR_S))]:
+            near = one.sensor_id == other.sensor_id and abs(one.tt_s - other.tt_s) < within_s
+            if near or simultaneous(one, other):
+                yield one, other
 
 
 def _interleaved(ours: Sequence[Visit], theirs: Sequence[Visit]) -> bool:
@@ -134,17 +169,30 @@ def _interleaved(ours: Sequence[Visit], theirs: Sequence[Visit]) -> bool:
 
 
 def _fit_one_orbit(engine: Engine, arc: Entry, theirs: Sequence[Visit]) -> bool:
-    """Whether one orbit fits the arc and these visits, over the days that both cover."""
+    """Whether one orbit fits the arc and these visits, over the days that both cover.
+
+    Over days, the errors of the dynamics could hide the distance between two neighbours. So if both
+    were seen in the same passes, one of those must also fit by itself.
+    """
     if not _interleaved(arc.visits, theirs):
         return True
     middle_tt_s = min(arc.visits[-1].tt_s, theirs[-1].tt_s)
-    keys = [
-        visit.tracklet_id
+    nearest = [
+        visit
         for visits in (arc.visits, theirs)
         for visit in sorted(visits, key=lambda k: abs(k.tt_s - middle_tt_s))[:_VISITS_IN_JOINT_FIT]
     ]
-    both = list(engine.store.get_many(tables.ATTRIBUTABLE, keys).values())
+    sets = [nearest, *list(_together(arc.visits, theirs, _ONE_PASS_S))[-_VISITS_IN_JOINT_FIT:]]
+    groups = [
+        list(engine.store.get_many(tables.ATTRIBUTABLE, [v.tracklet_id for v in own]).values())
+        for own in sets
+    ]
     assert arc.estimate is not None
-    tt_s, elements = np.array([arc.tt_s]), analytic_elements(engine.propagator, [arc.estimate])
-    [fit] = confirm(engine.propagator, engine.settings.linking, [both], tt_s, elements)
-    return fit is not None and len(fit.attributables) == len(both)
+    tt_s = np.full(len(groups), arc.tt_s)
+    elements = analytic_elements(engine.propagator, [arc.estimate] * len(groups))
+    fits = confirm(engine.propagator, engine.settings.linking, groups, tt_s, elements)
+    whole, *passes = (
+        fit is not None and len(fit.attributables) == len(group)
+        for fit, group in zip(fits, groups, strict=True)
+    )
+    return whole and (not passes or any(passes))

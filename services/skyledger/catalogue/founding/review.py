@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from skyledger.catalogue.engine import Engine
 from skyledger.catalogue.founding.candidates import close_orbits, orbits_of, overdue
 from skyledger.catalogue.founding.fragments import report_breakups
-from skyledger.catalogue.founding.recognition import Recognition, recognise
+from skyledger.catalogue.founding.recognition import Recognition, all_visits, recognise
 from skyledger.catalogue.ledger import Ledger
 from skyledger.catalogue.manoeuvres import report_burn
 from skyledger.correlation.breakups import LOOK_BACK_S
@@ -16,7 +16,6 @@ from skyledger.correlation.large_burns import missing_sources
 from skyledger.linking.mean_orbits import MeanOrbits
 from skyledger.model.budgets import note_exhausted
 from skyledger.model.catalogue import Entry
-from skyledger.store import tables
 from skyledger.store.linking_tables import NEWCOMERS
 
 _NEW_FOR_S = 2 * LOOK_BACK_S
@@ -68,9 +67,9 @@ def _duplicates(
     latest = latest[-_MOST_NEWCOMERS:]
     names = sorted({*latest, *(entry.object_id for entry, _ in pairs)})
     arcs = {
-        name: replace(known[name], visits=history.visits)
-        for name, history in engine.store.get_many(tables.HISTORY, names).items()
-        if history.visits
+        name: replace(known[name], visits=visits)
+        for name, visits in all_visits(engine.store, names).items()
+        if known[name].visits
     }
     near = [
         (arcs[ours.object_id], theirs)
@@ -90,6 +89,11 @@ def _merge(engine: Engine, ledger: Ledger, object_id: str, elder: Recognition) -
     if elder.after_burn and before and after and visits and before.tt_s < visits[0].tt_s:
         report_burn(engine, ledger.transaction, kept, before, after, visits[0])
         ledger.fold(elder.object_id, [visit.tracklet_id for visit in kept.history.visits])
-        ledger.merge(elder.object_id, object_id, "a burn leads from one orbit to the other")
+        ledger.merge(
+            elder.object_id,
+            object_id,
+            "a burn leads from one orbit to the other",
+            elder.probability,
+        )
     else:
-        ledger.merge(elder.object_id, object_id, "their orbits are the same")
+        ledger.merge(elder.object_id, object_id, "their orbits are the same", elder.probability)

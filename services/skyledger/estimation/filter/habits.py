@@ -14,6 +14,7 @@ import numpy as np
 from skyledger.astro.constants import DAY_S
 from skyledger.estimation.filter.modes import JUMP_SHARES, JUMPS
 from skyledger.model.arrays import Bools, Floats, Ints
+from skyledger.model.catalogue import Entry
 
 RECORD_WIDTH = 1 + int(JUMPS.sum())
 _BLANK = np.zeros(RECORD_WIDTH)
@@ -26,6 +27,7 @@ _SMALLEST_FLEET = 5
 _ACTIVE_PER_DAY = 0.1
 UNPOWERED = "DEB", "TBA", "OBJECT"
 """The fleets of debris and of unidentified objects, for which no drag is too much."""
+UNNAMED_SATELLITES = "unnamed"
 _DEAD = re.compile(r"\bDEB\b|\bR/B\b")
 
 
@@ -42,6 +44,16 @@ def fleet_of(name: str | None) -> str:
 def is_satellite(fleet: str | None) -> bool:
     """Whether the name is one that a working satellite could have."""
     return bool(fleet) and fleet not in UNPOWERED
+
+
+def of_working(fleet: str | None) -> str | None:
+    """The fleet of an object that has shown a thruster. Those without a telling name make one."""
+    return fleet if fleet == "DEB" or is_satellite(fleet) else UNNAMED_SATELLITES
+
+
+def is_unlisted_satellite(entry: Entry) -> bool:
+    """Whether we founded it, and it has shown a thruster."""
+    return entry.founded and bool(entry.estimate and is_satellite(entry.estimate.fleet))
 
 
 def records_of(records: Sequence[Floats | None]) -> Floats:

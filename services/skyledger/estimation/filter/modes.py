@@ -77,7 +77,8 @@ MODES = (
     Mode("burn", burn=0.012, normal_step_m_s2=3e-6, weight=0.03),  # 50 m/s a year, north and south
     Mode("rough", noise=8, regime=1),  # an old element set that no longer holds
     Mode("quiet", neighbourhood=1, weight=0.6),
-    Mode("quiet", neighbourhood=25, weight=0.4),
+    Mode("quiet", neighbourhood=25, weight=0.3),
+    Mode("quiet", neighbourhood=25, along_burn=4.0, weight=0.1),  # a train that has begun to climb
     Mode("quiet", noise=0, station=1, neighbourhood=1, start=ON_STATION),
 )
 _TABLE = np.array([mode[1:-1] for mode in MODES], dtype=np.float64)
@@ -126,6 +127,8 @@ _LEAST_BURST_M_S = 0.02
 _POWERED_SHARE = np.select([_STARTS == AS_PREDICTED, _STARTS == STOPPED], [1.0, 0.5])  # of a gap
 _UNEVENNESS = np.where(_COASTING, np.minimum(_TABLE[:, column.SURFACE], 8.0), 1.0)
 
+_UNEVEN = (_UNEVENNESS > 1) & (_TABLE[:, column.NOISE] == 1)  # thrust is rough, and nothing else
+
 # From pairs of public catalogues 20 days to 5 years apart: the share of old element sets that need
 # the roughest mode, and the mean time until an object is no longer near its set at all.
 _OLD_SET_S, _OLD_SET_TAIL, _SET_LIFETIME_S = 60 * DAY_S, 0.15, 3650 * DAY_S
@@ -169,7 +172,7 @@ def mode_tables(settings: CorrelationSettings, given: Circumstances, burning: Bu
 def _write_tables(
     given: Circumstances, burn_km_s: float, allowed: Bools, tables: Floats, chances: Floats
 ) -> None:
-    """All but the covers, for which `chances` gets the chance of each manoeuvre that is foreseen."""
+    """All but the covers, for which `chances` gets that of each surprise that is foreseen."""
     for row in range(len(tables)):
         span_s, from_set = abs(given.elapsed_s[row]), math.isnan(given.noise_levels[row, 0])
         days = min(max(span_s / DAY_S, _EXPOSED_DAYS[0]), _EXPOSED_DAYS[1])
@@ -193,6 +196,7 @@ def _write_tables(
                     mode[column.NOISE] /= given.noise_levels[row, 0]
             elif _UNCHANGED[m] and powered > 0.0:
                 weight *= powered - stopping
+                chances[row, m] = weight * _UNEVEN[m]
             elif _STARTS[m] == UNPOWERED:
                 weight *= (1.0 - powered) * (powered > 0.0)
             elif _STARTS[m] == STOPPED:

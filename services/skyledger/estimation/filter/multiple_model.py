@@ -24,7 +24,15 @@ from skyledger.estimation.gaussians import mixture
 from skyledger.model.arrays import Bools, Floats, Ints
 from skyledger.model.attributable import AT_SITE, Attributable
 from skyledger.model.catalogue import Behaviour, Step
-from skyledger.model.orbit import LONGITUDE, MOTION, STATE_SIZE, THRUST, THRUSTING_SIZE, Estimate
+from skyledger.model.orbit import (
+    DRAG,
+    LONGITUDE,
+    MOTION,
+    STATE_SIZE,
+    THRUST,
+    THRUSTING_SIZE,
+    Estimate,
+)
 from skyledger.observations.residuals import pack
 
 __all__ = ["Filter", "Known", "ModePriors", "Posteriors", "Predictions"]
@@ -42,6 +50,8 @@ class _Memory(NamedTuple):
     thrusting: bool = False
     record: Floats | None = None
     lead: list[float] | None = None
+    working: bool = False
+    """Whether it has shown that it has a thruster."""
 
 
 @dataclass(frozen=True)
@@ -81,10 +91,12 @@ class Posteriors:
         powered = modes.next_powered(given.powered, merged)
         levels = modes.next_noise_levels(given.noise_levels, probabilities, powered)
         thrusting = powered > _LEAST_POWERED
-        if (rows := np.flatnonzero(thrusting)).size:
+        working = means[:, DRAG] < thrust.LEAST_DRAG_M2_KG
+        if (rows := np.flatnonzero(thrusting | working)).size:
             unit_m_s2 = thrust.drag_m_s2(self.propagator, before.tt_s[rows], means[rows])
             state = means[rows], self.full_covariance[rows, update.OWN]
-            thrusting[rows] = thrust.is_thrusting(
+            working[rows] = thrust.defies_drag(*state, unit_m_s2)
+            thrusting[rows] &= thrust.is_thrusting(
                 *state, powered[rows], before.thrusting[rows], unit_m_s2
             )
         # The errors of an element set are no evidence of habits.
@@ -94,7 +106,8 @@ class Posteriors:
         )
         leads = next_leads(before, self.elements[:, update.OWN])
         columns = np.nan_to_num(levels, nan=1.0).tolist(), powered.tolist(), thrusting.tolist()
-        return [_Memory(*row) for row in zip(*columns, records, leads.tolist(), strict=True)]
+        rest = records, leads.tolist(), (working | thrusting).tolist()
+        return [_Memory(*row) for row in zip(*columns, *rest, strict=True)]
 
     def estimate(self, row: int, whose: int = update.OWN) -> Estimate:
         memory = self._memories[row]
@@ -184,7 +197,7 @@ def _estimate(
         thrust_probability=powered,
         thrusting=memory.thrusting,
         habits=None if memory.record is None else memory.record.copy(),
-        fleet=fleet,
+        fleet=habits.of_working(fleet) if memory.working else fleet,
         plan=plan,
         air=block_of(mean, covariance, AIRS),
         lead=(lead_rad, rate_rad_s) if math.isfinite(lead_rad) else None,
