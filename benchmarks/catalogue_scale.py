@@ -1,8 +1,9 @@
-"""The cost of a tracklet, and a worker's memory, with 30,000 objects and with 300,000.
+"""The cost of a tracklet, and a worker's memory, with 30,000 objects and with 1,000,000.
 
-The same sensors watch both skies, so the larger also sends ten times the tracklets an hour. Each
-size runs in a process of its own, which holds the catalogue and runs all three stages. They take
-turns, a slice of tracklets at a time, so that a slow spell of the machine falls on both.
+The same sensors watch both skies, so the larger also sends 33 times the tracklets an hour. Each
+size runs in a process of its own, which holds the catalogue and runs all three stages. Another has
+loaded the store, as `init` does. The sizes take turns, a slice of tracklets at a time, so that a
+slow spell of the machine falls on both.
 """
 
 import multiprocessing
@@ -18,6 +19,7 @@ os.environ["SKYLEDGER_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 from surveys import feed, loaded_engine, peak_mib
 
+from skyledger.catalogue.engine import Engine
 from skyledger.cli.commands.simulate import write_survey
 from skyledger.formats.catalogues import read_catalogue
 from skyledger.formats.observations import read_observations
@@ -27,7 +29,7 @@ from skyledger.simulation.scenario import Scenario
 from skyledger.simulation.survey import Survey
 from skyledger.store.embedded import embedded_store
 
-SIZES = 30_000, 300_000
+SIZES = 30_000, 1_000_000
 TRACKLETS, WARM_UP, SLICE = 20_000, 1_000, 2_000
 MOST_RATIO, MOST_MIB = 2, 4096
 
@@ -38,13 +40,19 @@ def simulate(objects, folder):
     write_survey(Survey(Scenario(days=0.25 * 30_000 / objects, **regimes)), folder)
 
 
+def load(folder):
+    with embedded_store(folder / "state") as store:
+        sensors = read_sensors(folder / "sensors.toml")
+        loaded_engine(store, sensors, read_catalogue(list(folder.glob("catalogue.*"))))
+
+
 def measure(folder, turns):
     """Runs in the size's own process, and feeds a slice whenever `turns` tells it to."""
     sensors = read_sensors(folder / "sensors.toml")
     read = read_observations([folder / "tracklets.jsonl.gz"], sensors, Settings())
     tracklets = [item.tracklet for item in islice(read, WARM_UP + TRACKLETS)]
-    with embedded_store(None) as store:
-        engine = loaded_engine(store, sensors, read_catalogue(list(folder.glob("catalogue.*"))))
+    with embedded_store(folder / "state") as store:
+        engine = Engine(store, Settings())
         feed(engine, tracklets[:WARM_UP])
         cpu_s = 0.0
         for start in range(WARM_UP, WARM_UP + TRACKLETS, SLICE):
@@ -64,6 +72,7 @@ def main():
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
             with ProcessPoolExecutor(1, spawn) as apart:
                 apart.submit(simulate, objects, folder).result()
+                apart.submit(load, folder).result()
             ours, theirs = spawn.Pipe()
             process = spawn.Process(target=measure, args=(folder, theirs))
             process.start()
@@ -81,7 +90,7 @@ def main():
     for objects, (count, cost_ms, worker_mib, redis_mib) in zip(SIZES, last_words, strict=True):
         costs_ms.append(cost_ms)
         print(
-            f"{objects:7,} objects: {cost_ms:.2f} ms of CPU for each of {count:,} tracklets; "
+            f"{objects:9,} objects: {cost_ms:.2f} ms of CPU for each of {count:,} tracklets; "
             f"worker {worker_mib:,.0f} MiB, Redis {redis_mib:,.0f} MiB"
         )
     print(f"ratio {costs_ms[1] / costs_ms[0]:.2f} (target at most {MOST_RATIO})")

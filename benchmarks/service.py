@@ -29,11 +29,6 @@ def start(service, scenario):
     service.wait_until_ready()
 
 
-def cpu_s(worker):
-    lines = worker.get("/metrics")[1].splitlines()
-    return next(float(line.split()[1]) for line in lines if line.startswith("process_cpu_seconds"))
-
-
 def redis_use(service):
     info = service.redis.client.info()
     cpu = info["used_cpu_sys"] + info["used_cpu_user"]
@@ -48,14 +43,14 @@ def backlog(service, scenario):
     service.command("send", scenario.folder / "one.jsonl")
     service.wait(3600)
     count = len(scenario.lines)
-    redis_before, cpu_before = redis_use(service), [cpu_s(w) for w in service.workers]
+    redis_before, cpu_before = redis_use(service), [w.cpu_s() for w in service.workers]
     started = time.monotonic()
     service.command("send", scenario.tracklets)
     service.wait(3600)
     elapsed_s = time.monotonic() - started
     redis_s, kept, traffic = (redis_use(service) - redis_before) / count
     used = [
-        (cpu_s(w) - before) / count for w, before in zip(service.workers, cpu_before, strict=True)
+        (w.cpu_s() - before) / count for w, before in zip(service.workers, cpu_before, strict=True)
     ]
     shares = ", ".join(f"{kind} {1e3 * s:.2f}" for kind, s in zip(KINDS, used, strict=True))
     print(f"service: {elapsed_s:.1f} s, {count / elapsed_s:.0f} tracklets/s")

@@ -42,6 +42,15 @@ def test_unknown_objects_are_expected_where_and_when_they_were_seen():
     assert share(launch, 30 * DAY_S) == pytest.approx(1 / 30, rel=0.2)
 
 
+def test_a_launch_is_a_crowd_and_two_stray_tracklets_are_none():
+    def is_crowded(unknown, total):
+        return background([Tally(0.0, unknown, total)], 0.0, 1000, 1000).is_crowded
+
+    assert is_crowded(20, 25)
+    assert not is_crowded(2, 2)
+    assert not is_crowded(20, 400)
+
+
 def test_the_stated_number_of_unknown_objects_gives_way_to_the_feed():
     assert background([Tally(0.0)], 0.0, 900, 5000).objects == 5000
     assert background([Tally(0.0, 2000, 20_000)], 0.0, 900, 5000).objects == pytest.approx(100, 0.1)

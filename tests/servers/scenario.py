@@ -2,25 +2,29 @@
 
 import gzip
 import json
+import os
 import shutil
 import subprocess
 import time
+from functools import partial
 
 from tests.servers.service import SKYLEDGER
 
+BUSY_SKY = ["--low", "1800", "--geostationary", "900", "--withheld", "0.02"]
+"""About 400 tracklets an hour, for three days."""
+
 
 class Scenario:
-    """With no source, it is simulated: about 400 tracklets an hour, for three days."""
+    """With no source, it is simulated, with the options in `sky`."""
 
-    def __init__(self, source, scratch, first=None):
+    def __init__(self, source, scratch, first=None, sky=BUSY_SKY):
         self.folder = scratch / "scenario"
         self.tracklets = self.folder / "tracklets.jsonl.gz"
         if source:
             shutil.copytree(source, self.folder, copy_function=shutil.copyfile)
             self.folder.chmod(0o755)
         else:
-            busy = ["--low", "1800", "--geostationary", "900", "--withheld", "0.02"]
-            subprocess.run([*SKYLEDGER, "simulate", "--out", self.folder, *busy], check=True)
+            subprocess.run([*SKYLEDGER, "simulate", "--out", self.folder, *sky], check=True)
         scorer = source and source.resolve().parents[1] / "score.py"
         self.scorer = scorer if scorer and scorer.exists() else None
 
@@ -33,7 +37,7 @@ class Scenario:
         truth_file.write_bytes(gzip.compress(json.dumps(truth).encode(), 1))
         self.epoch = truth["epoch"]
 
-    def run(self, out, tracklets=None):
+    def run(self, out, tracklets=None, cores=None, **environment):
         """Take it through `skyledger run`, and return the seconds that this took."""
         command = [*SKYLEDGER, "run", "--sensors", self.folder / "sensors.toml", "--out", out]
         command += [
@@ -41,5 +45,11 @@ class Scenario:
         ]
         command += ["--orbits-at", self.epoch, tracklets or self.tracklets]
         started = time.monotonic()
-        subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+        subprocess.run(
+            command,
+            check=True,
+            stdout=subprocess.DEVNULL,
+            env=os.environ | environment,
+            preexec_fn=cores and partial(os.sched_setaffinity, 0, cores),
+        )
         return time.monotonic() - started

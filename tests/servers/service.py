@@ -79,6 +79,10 @@ class WorkerProcess(subprocess.Popen):
     def get(self, path):
         return get(self.port(), path)
 
+    def cpu_s(self):
+        lines = self.get("/metrics")[1].splitlines()
+        return next(float(x.split()[1]) for x in lines if x.startswith("process_cpu_seconds"))
+
 
 class Service:
     """One fresh namespace. Leaving its ``with`` block kills the workers that still run."""

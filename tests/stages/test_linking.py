@@ -18,10 +18,12 @@ from skyledger.stages.linking.linker import Linker
 from skyledger.stages.promotion import PromotionStage
 from skyledger.store import tables
 from skyledger.store.embedded import embedded_store
-from skyledger.store.linking_tables import HYPOTHESIS, PROPOSAL
+from skyledger.store.linking_tables import HYPOTHESES, PROPOSAL
 from skyledger.store.store import Store
 from skyledger.store.transaction import Conflict, Transaction, transact
 from tests.linking.surveys import assigned, cold_start, engine_for, events, feed, figures
+
+HYPOTHESIS = HYPOTHESES[0]  # a single run has one sector
 
 
 @pytest.fixture(scope="module")
@@ -138,7 +140,7 @@ def test_a_waiting_worker_stands_in_only_for_a_holder_that_is_away(unlinked, sto
     holder, other = (Linker(Engine(shared, Settings())) for _ in range(2))
     assert holder.step(Transaction(shared))
     assert not other.step(Transaction(shared), stand_in=True)
-    holder.lease.go_away()
+    holder.go_away()
     assert not other.step(Transaction(shared))
     assert other.step(Transaction(shared), stand_in=True)
     assert not holder.step(Transaction(shared), stand_in=True)

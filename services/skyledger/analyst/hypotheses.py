@@ -8,7 +8,7 @@ from skyledger.analyst import documents
 from skyledger.analyst.geometry import Shapes
 from skyledger.astro.time import iso_from_tt
 from skyledger.store import tables
-from skyledger.store.linking_tables import HEAD, HYPOTHESIS, TREE, StoredHypothesis
+from skyledger.store.linking_tables import HYPOTHESES, TREE, TREE_HEADS, StoredHypothesis
 from skyledger.store.store import Store
 
 
@@ -17,15 +17,15 @@ class OpenHypotheses:
 
     def __init__(self, store: Store) -> None:
         self._store = store
-        self._token: str | None = None
+        self._tokens: list[str] = []
         self._leading: list[tuple[StoredHypothesis, int]] = []
 
     def leading(self) -> list[tuple[StoredHypothesis, int]]:
         """The best that share no tracklet, best first, each with the number that it displaced."""
-        head = self._store.get(TREE, HEAD)
-        if head and head.token != self._token:
-            self._leading = _thinned([hypothesis for _, hypothesis in self._store.scan(HYPOTHESIS)])
-            self._token = head.token
+        tokens = [head.token for head in self._store.get_many(TREE, TREE_HEADS).values()]
+        if tokens != self._tokens:
+            stored = [one for table in HYPOTHESES for _, one in self._store.scan(table)]
+            self._leading, self._tokens = _thinned(stored), tokens
         # The tree lags behind a tracklet that has just been placed or amended.
         keys = [key for hypothesis, _ in self._leading for key in hypothesis.tracklet_ids]
         rows = self._store.rows(tables.UCT, keys)

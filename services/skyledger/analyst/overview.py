@@ -12,7 +12,7 @@ from skyledger.astro.constants import DAY_S
 from skyledger.astro.time import iso_from_tt, tt_from_unix_us, unix_us_from_tt
 from skyledger.model.decisions import EventKind, Outcome
 from skyledger.store import tables
-from skyledger.store.linking_tables import HYPOTHESIS
+from skyledger.store.linking_tables import HYPOTHESES
 from skyledger.store.store import Store
 
 _STEPS_S = (60, 300, 900, 1800, 3600, 7200, 10800, 21600, 43200, 86400, 172800, 604800)
@@ -31,7 +31,7 @@ def overview(lookup: Lookup) -> documents.Overview:
         clock=None if clock_tt_s is None else iso_from_tt(clock_tt_s),
         object_count=store.size(tables.ENTRY),
         tracklet_count=store.size(tables.TRACKLETS_BY_TIME),
-        hypothesis_count=store.size(HYPOTHESIS),
+        hypothesis_count=sum(map(store.size, HYPOTHESES)),
         rejection_count=store.size(tables.REJECTION),
         outcomes=outcome_counts(store),
         event_counts=event_counts(store),

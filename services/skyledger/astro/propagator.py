@@ -33,7 +33,7 @@ from skyledger.astro.gravity import field_terms, useful_degree
 from skyledger.astro.lanes import WIDTH
 from skyledger.astro.vectors import cross, dot, norm, vector_at
 from skyledger.compiled import in_parallel, kernel
-from skyledger.model.arrays import Floats
+from skyledger.model.arrays import Floats, Ints
 from skyledger.model.ephemeris import Ephemeris
 from skyledger.model.orbit import STATE_SIZE, THRUSTING_SIZE
 from skyledger.model.settings.forces import ForceSettings
@@ -84,12 +84,18 @@ class Propagator:
         self._air = atmosphere(settings)
 
     def propagate(
-        self, tt_s: ArrayLike, states: Floats, targets_tt_s: ArrayLike, transition: bool = True
+        self,
+        tt_s: ArrayLike,
+        states: Floats,
+        targets_tt_s: ArrayLike,
+        transition: bool = True,
+        degrees: Ints | None = None,
     ) -> Propagated:
         """Take each state (N, S) from its epoch to its targets, in any order and on either side.
 
         One epoch, or one target, may stand for all. There is no answer for a NaN target or one
         beyond `LONGEST_ARC_S`, for an unbound object, or once it is below 100 km or near the Moon.
+        `degrees` (N,) stands in for `gravity_degree`.
         """
         states = np.array(states, dtype=np.float64, order="C")
         if states.ndim != 2 or states.shape[1] not in (STATE_SIZE, THRUSTING_SIZE):
@@ -108,7 +114,8 @@ class Propagator:
         arcs, work = np.empty((2 * count, ARC_WIDTH)), np.empty(2 * count)
         spans = np.full((3, 2 * count), np.nan)
         request = epochs, states, targets, order, out, matrices
-        used = _plan(request, self.gravity_degree, correction, arcs, spans, work)
+        degrees = np.full(count, self.gravity_degree) if degrees is None else degrees
+        used = _plan(request, degrees, correction, arcs, spans, work)
         # Lanes wait for the longest arc among them, so like goes with like.
         arcs = arcs[work[:used].argsort()[::-1]]
         sky = ALMANAC.covering(spans[_SKY_FIRST], spans[_LAST])
@@ -123,9 +130,11 @@ class Propagator:
         )
         return Propagated(out, matrices) if several else Propagated(out[:, 0], matrices[:, 0])
 
-    def propagate_elements(self, tt_s: Floats, elements: Floats, targets: Floats) -> Propagated:
+    def propagate_elements(
+        self, tt_s: Floats, elements: Floats, targets: Floats, degrees: Ints | None = None
+    ) -> Propagated:
         """Like `propagate`, in equinoctial elements."""
-        moved = self.propagate(tt_s, cartesian_from_equinoctial(elements), targets)
+        moved = self.propagate(tt_s, cartesian_from_equinoctial(elements), targets, True, degrees)
         after, by_elements = equinoctial_from_cartesian(moved.states), cartesian_jacobian(elements)
         by_elements = by_elements[:, None] if targets.ndim == 2 else by_elements
         return Propagated(after, equinoctial_jacobian(after) @ moved.transition @ by_elements)
@@ -166,7 +175,7 @@ def _pace(perigee_km: float, apogee_km: float, degree: int) -> float:
 @kernel
 def _plan(
     request: Request,
-    full_degree: int,
+    degrees: Ints,
     correction: Floats,
     arcs: Floats,
     spans: Floats,
@@ -182,7 +191,7 @@ def _plan(
             check += states[i, k]
         if not math.isfinite(check):
             continue
-        degree = useful_degree(perigee_km, full_degree)
+        degree = useful_degree(perigee_km, degrees[i])
         pace = _pace(perigee_km, apogee_km, degree)
         overshoot_s = _OVERSHOOT_STEPS * pace * apogee_km**1.5
         mean_step_s = pace * (0.5 * (perigee_km + apogee_km)) ** 1.5

@@ -84,24 +84,15 @@ def background(
 def cells(tracklet: Attributable) -> tuple[str, str, str]:
     """The names of a tracklet's three cells, the widest first."""
     summary = tracklet.summary.tolist()
-    site, site_velocity, direction, turning = (
+    site, direction, turning = (
         summary[at : at + 3]
-        for at in (
-            column.AT_SITE,
-            column.AT_SITE + 3,
-            column.AT_DIRECTION,
-            column.AT_DIRECTION_RATE,
-        )
+        for at in (column.AT_SITE, column.AT_DIRECTION, column.AT_DIRECTION_RATE)
     )
-    range_km, range_rate = summary[column.AT_RANGE_KM], summary[column.AT_RANGE_RATE_KM_S]
-    if math.isfinite(range_km + range_rate + turning[0]):
-        x, y, z = (s + range_km * d for s, d in zip(site, direction, strict=True))
-        u, v, w = (
-            s + range_rate * d + range_km * t
-            for s, d, t in zip(site_velocity, direction, turning, strict=True)
-        )
-        kind, scale = "orbit", (math.hypot(x, y, z) - EARTH_RADIUS_KM) ** 2
-        region = _patch([y * w - z * v, z * u - x * w, x * v - y * u], 0.0)
+    range_km = summary[column.AT_RANGE_KM]
+    if math.isfinite(range_km + summary[column.AT_RANGE_RATE_KM_S] + turning[0]):
+        position, pole = column.position_and_pole(summary)
+        kind, scale = "orbit", (math.hypot(*position) - EARTH_RADIUS_KM) ** 2
+        region = _patch(pole, 0.0)
     else:
         kind = "angles" if math.isfinite(direction[0]) else "range"
         scale = math.hypot(*turning) / EARTH_ROTATION_RAD_S if kind == "angles" else range_km

@@ -71,11 +71,11 @@ def grow(
 
 
 def tempered(weights: Mapping[Track, float], satellites: Container[str]) -> dict[Track, float]:
-    """The log weights, with less made of how these satellites and their rivals predict the same step.
+    """The log weights, with less made of how these satellites and their rivals predict one step.
 
     Tracks that share their last two tracklets differ only in what the filter kept of the time
-    before. Under thrust that is one Gaussian for a mixture of starts and stops, whose error is a few
-    nats at each step. Summed over a long track, it would settle a swap that nothing has shown.
+    before. Under thrust that is one Gaussian for a mixture of starts and stops, whose error is a
+    few nats at each step. Summed over a long track, it would settle a swap that nothing has shown.
     """
     steps = {t: (t.parent.tracklet, t.tracklet) for t in weights if t.parent}
     best: defaultdict[tuple[Attributable, Attributable], float] = defaultdict(lambda: -math.inf)

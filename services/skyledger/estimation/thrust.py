@@ -113,7 +113,8 @@ def defies_drag(means: Floats, covariance: Floats, unit_m_s2: Floats) -> Bools:
     partials[:, DRAG], partials[:, THRUST] = unit_m_s2, -1.0
     sigmas_m_s2 = np.sqrt(np.abs(np.einsum("ni,nij,nj->n", partials, covariance, partials)))
     slow = (partials * means).sum(axis=1) + 2 * sigmas_m_s2 < LEAST_DRAG_M2_KG * unit_m_s2
-    return slow & (SATELLITE_DRAG_M2_KG * unit_m_s2 > LEAST_THRUST_M_S2)
+    defiant: Bools = slow & (SATELLITE_DRAG_M2_KG * unit_m_s2 > LEAST_THRUST_M_S2)
+    return defiant
 
 
 def is_thrusting(

@@ -87,18 +87,23 @@ class Grower:
         self._log_abundance = log_abundance(settings.correlation)
         self._radar, self._optical = RadarGenerator(settings), OpticalGenerator(settings)
 
-    def grow(self, tree: Tree, fresh: Sequence[Attributable]) -> Tree:
-        """Link new UCTs with the old ones and with one another (algorithms 1 to 3)."""
+    def grow(
+        self, tree: Tree, fresh: Sequence[Attributable], guests: Sequence[Attributable] = ()
+    ) -> Tree:
+        """Link new UCTs with the old ones and with one another (algorithms 1 to 3).
+
+        `guests` are new too, and may join hypotheses, but begin none.
+        """
         if not fresh:
             return tree
-        pool, first_fresh = tree.pool.extended(fresh), len(tree.pool)
+        pool, first_fresh = tree.pool.extended([*guests, *fresh]), len(tree.pool) + len(guests)
         rows = np.arange(len(pool))
         found = [tree.hypotheses]
         tried = _keys(tree.hypotheses.members)
         leaders = _Leaders(len(pool))
         leaders.note(tree.hypotheses)
         roots = [_Trials.of(g.seeds(pool, first_fresh)) for g in (self._radar, self._optical)]
-        trials = _Trials.joined([*roots, self._extended(pool, found[0], rows[first_fresh:])])
+        trials = _Trials.joined([*roots, self._extended(pool, found[0], rows[len(tree.pool) :])])
         budget = _BUDGET_A_UCT * len(fresh)
         while len(trials):
             trials = trials[~np.isin(_keys(trials.members), tried)]

@@ -1,5 +1,7 @@
 """A tracklet compressed for correlation, and freed of its sensor's conventions."""
 
+from collections.abc import Sequence
+
 from msgspec import Struct
 
 from skyledger.model.arrays import Floats
@@ -65,6 +67,19 @@ class Attributable(Struct, frozen=True, kw_only=True, eq=False, gc=False):
 
     def overlaps(self, other: "Attributable | Visit") -> bool:
         return simultaneous(self, other)
+
+
+def position_and_pole(summary: Sequence[float]) -> tuple[list[float], list[float]]:
+    """The position r that a summary gives, and r × v; NaN without a range and both rates."""
+    range_km, range_rate = summary[AT_RANGE_KM], summary[AT_RANGE_RATE_KM_S]
+    x, y, z = (summary[AT_SITE + i] + range_km * summary[AT_DIRECTION + i] for i in range(3))
+    u, v, w = (
+        summary[AT_SITE + 3 + i]
+        + range_rate * summary[AT_DIRECTION + i]
+        + range_km * summary[AT_DIRECTION_RATE + i]
+        for i in range(3)
+    )
+    return [x, y, z], [y * w - z * v, z * u - x * w, x * v - y * u]
 
 
 def simultaneous(one: Attributable | Visit, other: Attributable | Visit) -> bool:

@@ -89,7 +89,7 @@ class Association(Struct, frozen=True, kw_only=True, gc=False):
     dispute_id: str | None = None
     """The ``claim_disputed`` event that stands against the sensor's claim."""
     in_train: bool = False
-    """Whether it is ambiguous and given to an unlisted satellite. Waiting seldom clears that."""
+    """Whether it is ambiguous among unlisted satellites. Waiting seldom clears that."""
 
     @property
     def contenders(self) -> list[Candidate]:

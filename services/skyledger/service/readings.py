@@ -26,7 +26,7 @@ from skyledger.service.positions import LOST_INPUT
 from skyledger.service.rebuilding import RECOVERIES
 from skyledger.service.status import Flow
 from skyledger.store import tables
-from skyledger.store.linking_tables import HYPOTHESIS
+from skyledger.store.linking_tables import HYPOTHESES
 from skyledger.store.store import Store
 
 _TOTALS = {
@@ -73,7 +73,7 @@ def store_readings(store: Store) -> Iterator[Reading]:
         yield "decisions", (outcome,), counters.get(f"outcome:{outcome}", 0)
     yield "catalogue_objects", (), store.size(tables.ENTRY)
     yield "leftovers", (), store.size(tables.UCT)
-    yield "hypotheses", (), store.size(HYPOTHESIS)
+    yield "hypotheses", (), sum(map(store.size, HYPOTHESES))
     if (clock_tt_s := store.get(tables.NUMBER, CLOCK)) is not None:
         yield "clock_timestamp_seconds", (), float(unix_us_from_tt(clock_tt_s)) / 1e6
     sensors = dict(store.scan(tables.SENSOR))

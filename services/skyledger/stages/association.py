@@ -38,7 +38,7 @@ class AssociationStage(Stage[Candidates]):
         return self._engine.store.size(tables.AWAITING_PROMOTION) < _MOST_AWAITING
 
     def process(self, batch: Sequence[Candidates], transaction: Transaction) -> Refusals:
-        self._linker.lease.go_away()
+        self._linker.go_away()
         messages = {message.tracklet_id: message for message in batch}
         known = transaction.get_many(tables.ASSOCIATION, messages)
         decided = {key for key, decision in known.items() if not decision.pending}
@@ -67,7 +67,7 @@ class AssociationStage(Stage[Candidates]):
             decide(transaction, failure)
 
     def close(self) -> None:
-        self._linker.lease.go_away()
+        self._linker.go_away()
 
     def follow_up(self, transaction: Transaction) -> bool:
         return self._reconsider(transaction) or self._linker.step(transaction)

@@ -47,7 +47,7 @@ class _Memory:
 
 
 class BufferedStore(Store):
-    """Outside `in_one_commit` it is a plain store. Only one thread may use it while it is inside."""
+    """Outside `in_one_commit` it is a plain store. Inside, only one thread may use it."""
 
     def __init__(self, client: Any) -> None:
         super().__init__(client, publish=False)

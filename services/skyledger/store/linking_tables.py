@@ -21,7 +21,7 @@ class StoredHypothesis(Struct, frozen=True, array_like=True, eq=False):
 
 
 class TreeHead(Struct, frozen=True, kw_only=True):
-    """Every step of linking reads and rewrites this, so that steps commit one after another."""
+    """Every step of linking reads and rewrites this, so that a sector's steps commit in turn."""
 
     token: str = ""
     """Names the state of the tree, so that a worker knows whether its copy is the present one."""
@@ -65,7 +65,12 @@ class Fragmentation(Struct, frozen=True, kw_only=True, eq=False):
 
 HEAD = "head"
 
-HYPOTHESIS = Table("hypotheses", StoredHypothesis)
+SECTOR_COUNT = 5
+"""Each sector of linking has a table of hypotheses, and a head in `TREE`."""
+HYPOTHESES = [
+    Table(f"hypotheses{sector or ''}", StoredHypothesis) for sector in range(SECTOR_COUNT)
+]
+TREE_HEADS = [f"{HEAD}{sector or ''}" for sector in range(SECTOR_COUNT)]
 TREE = Table("tree", TreeHead)
 PROPOSAL = Table("proposals", Proposal)
 FOUNDING = Table("founding", FoundingHead)

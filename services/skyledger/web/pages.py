@@ -23,7 +23,7 @@ from skyledger.analyst.wording import address
 from skyledger.catalogue.records import fingerprint
 from skyledger.model.decisions import EventKind, Outcome
 from skyledger.store import tables
-from skyledger.store.linking_tables import HEAD, TREE
+from skyledger.store.linking_tables import TREE, TREE_HEADS
 from skyledger.web import charts
 from skyledger.web.access import WithLookup
 from skyledger.web.api import Listing, Offset
@@ -46,7 +46,7 @@ def _page(request: Request, lookup: Lookup, template: str, **content: Any) -> st
 def pulse(lookup: WithLookup) -> str:
     """Changes whenever the catalogue does. An open page polls this."""
     store = lookup.store
-    return fingerprint(sorted(store.counters().items()), store.get(TREE, HEAD))
+    return fingerprint(sorted(store.counters().items()), store.get_many(TREE, TREE_HEADS))
 
 
 @router.get("/")

@@ -32,8 +32,8 @@ def carried(elements, degree, days, start_tt_s=TT_S):
 def test_kaulas_rule_gives_what_the_omitted_degrees_do_to_the_shape(height_km, degree):
     elements = orbits(32, height_km, np.random.default_rng(0))
     errors = carried(elements, degree, 0.5).states - carried(elements, 70, 0.5).states
-    variances = process_noise.gravity_variance(elements, np.full(32, 0.5 * DAY_S), degree)
-    ratio = np.sqrt(np.mean(errors[:, 1:3] ** 2) / variances.mean())
+    variances = [process_noise.gravity_variance(own, 0.5 * DAY_S, degree) for own in elements]
+    ratio = np.sqrt(np.mean(errors[:, 1:3] ** 2) / np.mean(variances))
     assert 0.5 < ratio < 2
 
 
@@ -49,9 +49,9 @@ def test_a_random_walk_of_density_scatters_orbits_as_its_noise_says():
         elements = carried(elements, 4, 1 / steps, TT_S + step / steps * DAY_S).states
     transition = np.eye(WIDTH)[None].copy()
     transition[:, :STATE_SIZE, :STATE_SIZE] = carried(start, 4, 1.0).transition
-    state = widened(start, np.zeros((1, STATE_SIZE, STATE_SIZE)))
-    variances = np.full((1, process_noise.SAMPLES), variance)
-    [noise] = process_noise.air_noise(*state, transition, variances)
+    [mean], [noise] = widened(start, np.zeros((1, STATE_SIZE, STATE_SIZE)))
+    gains = np.full(process_noise.SAMPLES, variance)
+    process_noise.add_air_noise(mean, np.zeros(WIDTH), transition[0], gains, True, noise)
     for which in MOTION, LONGITUDE, DRAG:
         assert elements[:, which].std() == pytest.approx(np.sqrt(noise[which, which]), rel=0.2)
 
@@ -61,8 +61,9 @@ def test_only_a_guessed_radiation_coefficient_is_widened_by_strong_drag():
     elements[:, DRAG], elements[:, RADIATION] = (0.03, 2.0, 2.0), 0.02
     covariance = np.zeros((3, STATE_SIZE, STATE_SIZE))
     covariance[:, RADIATION, RADIATION] = np.square([0.03, 0.03, 0.002])
-    transition = np.tile(np.eye(WIDTH), (3, 1, 1))
-    noise = process_noise.parameter_noise(*widened(elements, covariance), transition, np.ones(3))
+    noise = np.zeros((3, WIDTH, WIDTH))
+    for mean, own, out in zip(*widened(elements, covariance), noise, strict=True):
+        process_noise.add_parameter_noise(mean, np.diag(own).copy(), np.eye(WIDTH), 1.0, 1.0, out)
     dense, light, measured = np.sqrt(noise[:, RADIATION, RADIATION])
     assert max(dense, measured) < 0.01
     assert light == pytest.approx(1.2, abs=0.1)

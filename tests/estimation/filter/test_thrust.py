@@ -103,6 +103,22 @@ def test_an_object_that_never_thrusts_carries_no_thrust_and_stays_sharp():
     assert 6900 * np.sqrt(ahead.covariance[0, LONGITUDE, LONGITUDE]) < 3
 
 
+@pytest.mark.parametrize("holds_height", [False, True])
+def test_an_object_without_a_name_is_a_satellite_if_it_holds_its_height(holds_height):
+    state = Pass(RADAR, 400).state
+    state[DRAG] = 0.0 if holds_height else 0.02
+    fleet = follow(RADAR, state, DAYS[:12], 3)[-1][0].estimate.fleet
+    assert fleet == (habits.UNNAMED_SATELLITES if holds_height else None)
+
+
+def test_the_shorter_gravity_field_of_a_vague_orbit_errs_by_little_of_its_sigma():
+    known = first_estimate(Pass(RADAR, 400).state)
+    vague = replace(known, covariance=known.covariance * 10)
+    ahead = FILTER.predict([known, vague], np.full(2, START_TT_S + 3 * DAY_S))
+    error = difference(*ahead.elements)[:6]
+    assert 0 < np.abs(error / np.sqrt(np.diag(ahead.covariance[1])[:6])).max() < 0.7
+
+
 def test_a_station_keeper_is_inside_its_gate_after_a_week_unseen():
     def kick(state):
         state[3:6] *= 1 + 1e-4 / np.linalg.norm(state[3:6]) * (-1) ** len(kicks)
@@ -130,7 +146,7 @@ def test_a_newcomer_has_the_habits_of_its_fleet_until_its_own_record_speaks():
     busy[0], busy[1], idle[0] = 1000.0, 500.0, 1000.0
     records = habits.records_of([None, None, None, idle])
     names, fleets = ["BUSY", "DEB", None, "BUSY"], {"BUSY": busy, "DEB": idle}
-    rates, _ = habits.manoeuvre_rates(records, names, fleets, 0.01)
+    rates, _ = habits.manoeuvre_rates(records, habits.of_fleets(names, fleets), 0.01)
     of_fleet, debris, unknown, retired = rates.sum(axis=1)
     assert of_fleet == pytest.approx(0.5, rel=0.05)
     assert unknown == pytest.approx(0.01, rel=0.3)

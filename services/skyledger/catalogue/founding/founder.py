@@ -41,6 +41,7 @@ def call_for_review(transaction: Transaction) -> None:
 class Founder:
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
+        self._fits: dict[bytes, Confirmed | None] = {}
 
     def found(self, promotions: Sequence[Promotion], ledger: Ledger) -> None:
         """Fit each proposal with the full model; found an object, or hand it to a known one."""
@@ -50,15 +51,7 @@ class Founder:
             return
         # Read before the catalogue is, so that a founding which it does not show is a conflict.
         head = transaction.get(FOUNDING, HEAD) or FoundingHead(reviewed_tt_s=proposals[0].tt_s)
-        keys = [key for proposal in proposals for key in proposal.tracklet_ids]
-        attributables = transaction.get_many(tables.ATTRIBUTABLE, keys)
-        fits = confirm(
-            engine.propagator,
-            engine.settings.linking,
-            [[attributables[key] for key in proposal.tracklet_ids] for proposal in proposals],
-            np.array([proposal.tt_s for proposal in proposals]),
-            np.array([proposal.elements for proposal in proposals]),
-        )
+        fits = self._confirmed(proposals, transaction)
         passed = [(fit, p.probability) for fit, p in zip(fits, proposals, strict=True) if fit]
         transaction.count("proposals_refuted", len(proposals) - len(passed))
         arcs = [_as_entry(f"proposal {place}", fit) for place, (fit, _) in enumerate(passed)]
@@ -113,6 +106,29 @@ class Founder:
                 free.difference_update(proposal.tracklet_ids)
                 claimed.append(proposal)
         return claimed
+
+    def _confirmed(
+        self, proposals: Sequence[Proposal], transaction: Transaction
+    ) -> list[Confirmed | None]:
+        """The fits are most of the work. They are kept, in case another worker commits first."""
+        keys = [key for proposal in proposals for key in proposal.tracklet_ids]
+        attributables = transaction.get_many(tables.ATTRIBUTABLE, keys)
+        groups = [[attributables[key] for key in proposal.tracklet_ids] for proposal in proposals]
+        marks = [
+            b"".join([proposal.elements.tobytes(), *(one.summary.tobytes() for one in group)])
+            for proposal, group in zip(proposals, groups, strict=True)
+        ]
+        rows = [row for row, mark in enumerate(marks) if mark not in self._fits]
+        fits = confirm(
+            self._engine.propagator,
+            self._engine.settings.linking,
+            [groups[row] for row in rows],
+            np.array([proposals[row].tt_s for row in rows]),
+            np.array([proposals[row].elements for row in rows]),
+        )
+        known = self._fits | {marks[row]: fit for row, fit in zip(rows, fits, strict=True)}
+        self._fits = {mark: known[mark] for mark in marks}
+        return [known[mark] for mark in marks]
 
     def _candidates(
         self, arcs: Sequence[Entry], fits: Sequence[Confirmed]

@@ -84,15 +84,14 @@ def recognise(
         if not rows:
             continue
         probability, entry = float(softmax([0.0, *log_odds[rows]])[1]), pairs[rows[0]][1]
-        if probability > _SURE:
-            # Reading the entry makes it a conflict if the object changes before we commit.
-            if entry in proposals or transaction.get(tables.ENTRY, entry.object_id) is not None:
-                fits = _fit_one_orbit(engine, arc, visits[entry])
-                after_burn = bool(burnt[rows[0]] > _SURE)
-                if fits or not _seen_together(arc.visits, visits[entry], _ONE_PASS_S):
-                    found[arc.object_id] = Recognition(
-                        entry.object_id, probability, after_burn, fits
-                    )
+        if probability <= _SURE:
+            continue
+        # Reading the entry makes it a conflict if the object changes before we commit.
+        if entry in proposals or transaction.get(tables.ENTRY, entry.object_id) is not None:
+            fits = _fit_one_orbit(engine, arc, visits[entry])
+            after_burn = bool(burnt[rows[0]] > _SURE)
+            if fits or not _seen_together(arc.visits, visits[entry], _ONE_PASS_S):
+                found[arc.object_id] = Recognition(entry.object_id, probability, after_burn, fits)
     return found
 
 

@@ -89,11 +89,7 @@ def _merge(engine: Engine, ledger: Ledger, object_id: str, elder: Recognition) -
     if elder.after_burn and before and after and visits and before.tt_s < visits[0].tt_s:
         report_burn(engine, ledger.transaction, kept, before, after, visits[0])
         ledger.fold(elder.object_id, [visit.tracklet_id for visit in kept.history.visits])
-        ledger.merge(
-            elder.object_id,
-            object_id,
-            "a burn leads from one orbit to the other",
-            elder.probability,
-        )
+        reason = "a burn leads from one orbit to the other"
     else:
-        ledger.merge(elder.object_id, object_id, "their orbits are the same", elder.probability)
+        reason = "their orbits are the same"
+    ledger.merge(elder.object_id, object_id, reason, elder.probability)

@@ -38,7 +38,7 @@ _TESSERAL_MOTION = 5e-5  # of the mean motion, at the surface
 def write_ellipses(
     states: Floats, elapsed_s: Floats, age_s: Floats, reach: Floats, burn_km_s: float, out: Floats
 ) -> None:
-    """From states of date, each `elapsed_s` before the bin's middle. The rest is as in `TimeBin`."""
+    """From states of date, each `elapsed_s` before the bin's middle. See `TimeBin` for the rest."""
     for row in range(len(out)):
         motion = _write_mean_elements(states[row], elapsed_s[row], out[row])
         _write_reaches(motion, elapsed_s[row], age_s[row], reach[row], burn_km_s, out[row])

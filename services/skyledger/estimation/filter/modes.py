@@ -156,10 +156,8 @@ class Circumstances(NamedTuple):
 
 def mode_tables(settings: CorrelationSettings, given: Circumstances, burning: Burning) -> Floats:
     """Each prediction's modes, shape (N, M, COLUMNS), with the sizes squared and in km and s."""
-    tables, chances = (
-        np.empty((len(given.kept), *_TABLE.shape)),
-        np.zeros((len(given.kept), len(MODES))),
-    )
+    tables = np.empty((len(given.kept), *_TABLE.shape))
+    chances = np.zeros(tables.shape[:2])
     allowed = {"maybe": _ANY, "no": ~JUMPS, "yes": BURNS | NEIGHBOURS | _BAD_PASS}[burning]
     _write_tables(given, settings.largest_burn_m_s / 1000, allowed, tables, chances)
     likely = chances > _GATE_MISS

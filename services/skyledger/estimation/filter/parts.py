@@ -46,12 +46,11 @@ class Carried(NamedTuple):
     transition: Floats
     air_gains: Floats
     """As `process_noise.add_air_noise` takes them."""
+    gravity_degrees: Ints
 
 
 @kernel
-def write_carried(
-    carried: Carried, levels: Floats, gravity_degree: int, air_tracked: bool, parts: Parts
-) -> None:
+def write_carried(carried: Carried, levels: Floats, air_tracked: bool, parts: Parts) -> None:
     """The covariances of these rows, but for `add_white_noise`. `levels` has all the rows."""
     variances, by_light = local_array(WIDTH), local_array(WIDTH)
     for k in range(len(carried.rows)):
@@ -60,7 +59,7 @@ def write_carried(
         for i in range(WIDTH):
             variances[i], by_light[i] = carried.covariance[k, i, i], transition[i, RADIATION]
         _write_mapped(transition, carried.covariance[k], planes[CARRIED])
-        gravity = process_noise.gravity_variance(mean, span_s, gravity_degree)
+        gravity = process_noise.gravity_variance(mean, span_s, carried.gravity_degrees[k])
         for i in range(1, 6):
             planes[NOISE, i, i] = gravity
         gains, level, surface = carried.air_gains[k], levels[row, 1], planes[SURFACE]

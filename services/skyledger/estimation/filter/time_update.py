@@ -25,7 +25,7 @@ from skyledger.estimation.filter.parts import (
 )
 from skyledger.estimation.filter.predictions import Predictions
 from skyledger.estimation.filter.state import AIR, THRUSTS, WIDTH, full_states, observe, widened
-from skyledger.model.arrays import Bools, Floats
+from skyledger.model.arrays import Bools, Floats, Ints
 from skyledger.model.catalogue import Entry, revolutions_a_day
 from skyledger.model.orbit import DRAG, MOTION, STATE_SIZE, THRUSTING_SIZE, Estimate
 from skyledger.model.settings.correlation import CorrelationSettings
@@ -38,6 +38,8 @@ _GUESSED_POWERED = 0.9  # the chance of thrust when a fit's drag is one that no 
 _IMPOSSIBLE_DRAG_SIGMAS = 1.0
 _CALM_LASTS_S = 7 * DAY_S  # a low level of surface noise says little of the time beyond this
 _LOW_ABOVE_REV_DAY = 11.0
+# By Kaula's rule, the degrees above 16 move a low orbit's shape and plane by well under this.
+_VAGUE_SIGMA, _VAGUE_DEGREE = 3e-5, 16
 
 Known = Estimate | Entry
 """What a prediction starts from. An entry stands for its estimate, or else its element set."""
@@ -138,11 +140,12 @@ class Predictor:
         tt_s, elapsed_s = made.tt_s[rows], made.tt_s[rows] - epochs_tt_s
         after, transition = before.copy(), np.tile(np.eye(WIDTH), (len(rows), 1, 1))
         powered = np.einsum("nii->n", covariance[:, THRUSTS, THRUSTS]) > 0
+        degrees = self._gravity_degrees(covariance)
         for some, size in (~powered, STATE_SIZE), (powered, THRUSTING_SIZE):
             if some.any():
                 after[some, :size], transition[some, :size, :size] = (
                     self.propagator.propagate_elements(
-                        epochs_tt_s[some], before[some, :size], tt_s[some]
+                        epochs_tt_s[some], before[some, :size], tt_s[some], degrees[some]
                     )
                 )
         after[:, AIR] += np.log(transition[:, DRAG, DRAG])
@@ -152,9 +155,8 @@ class Predictor:
         made.circumstances.noise_levels[rows] = levels
         gains = self._air_rates(before, tt_s, elapsed_s, levels[:, 1]) * np.abs(elapsed_s)[:, None]
         write_carried(
-            Carried(rows, before, covariance, transition, gains),
+            Carried(rows, before, covariance, transition, gains, degrees),
             made.circumstances.noise_levels,
-            self.propagator.gravity_degree,
             self.density is not None,
             made.parts,
         )
@@ -176,6 +178,12 @@ class Predictor:
         leads[:, 0] += leads[:, 1] * elapsed_s
         made.leads[rows] = leads
 
+    def _gravity_degrees(self, covariance: Floats) -> Ints:
+        """Unless it is set, the degree is lowered for an orbit too vague to feel the rest."""
+        vague = np.einsum("nii->ni", covariance)[:, 1:5].min(axis=1) > _VAGUE_SIGMA**2
+        degree = self.propagator.gravity_degree
+        return np.where(vague, degree or _VAGUE_DEGREE, degree)
+
     def _air_rates(self, means: Floats, tt_s: Floats, elapsed_s: Floats, levels: Floats) -> Floats:
         """Shape (N, SAMPLES): how fast the variance of the error in density grows over each gap."""
         usual_rate = self.settings.density_noise**2 / DAY_S
@@ -190,10 +198,8 @@ class Predictor:
     def _follow_element_sets(self, entries: dict[int, Entry], made: Predictions) -> None:
         """Predict by SGP4. Its error counts as process noise, so the rough modes give it tails."""
         rows = np.array(list(entries))
-        tt_s, sets = (
-            made.tt_s[rows],
-            [entry.element_set for entry in entries.values() if entry.element_set],
-        )
+        tt_s = made.tt_s[rows]
+        sets = [entry.element_set for entry in entries.values() if entry.element_set]
         elements = priors.element_set_elements(sets, tt_s)
         elements[:, DRAG], sigma = priors.drag_from_bstar(sets, elements, tt_s, self.propagator)
         figures = priors.element_set_figures(list(entries.values()))
@@ -218,7 +224,7 @@ def _are_low(sources: Sequence[Known]) -> Bools:
 
 
 def _chance_light(fleets: Sequence[str | None], watched_days: Floats, elapsed_s: Floats) -> Floats:
-    """That a gap shows a high object to be far lighter than we thought. Low ones show it by drag."""
+    """That a gap shows a high object to be far lighter than we thought. A low one has its drag."""
     debris = np.array([not habits.is_satellite(fleet) for fleet in fleets])
     # Most of what a catalogue lists without a name is compact.
     suspect = np.array([fleet != "" for fleet in fleets])

@@ -7,23 +7,25 @@ import numpy as np
 from skyledger.linking.hypotheses import MAX_MEMBERS, Hypotheses, members_of
 from skyledger.linking.tree import Tree
 from skyledger.model.attributable import Attributable
-from skyledger.store import tables
-from skyledger.store.linking_tables import HYPOTHESIS, StoredHypothesis, TreeHead
+from skyledger.store.linking_tables import StoredHypothesis, TreeHead
+from skyledger.store.tables import Table
 from skyledger.store.transaction import Transaction
 
 
 def read_tree(
-    transaction: Transaction, head: TreeHead, ucts: Mapping[str, Attributable], old: Tree
+    transaction: Transaction,
+    table: Table[StoredHypothesis],
+    head: TreeHead,
+    ucts: Mapping[str, Attributable],
+    old: Tree,
 ) -> Tree:
-    """The tree as the store has it. Rows that have lost a tracklet are deleted.
+    """The tree as the store has it, over these UCTs. Rows that have lost a tracklet are deleted.
 
     Only what is new since `old`, an earlier state, is read. A row never changes but for its mark
     of `proposed`, and if we miss that being set, promotion merely refuses the same set again.
     """
-    store = transaction.store
-    awaited = dict(store.between(tables.AWAITING_LINKING))
-    linked = {key: uct for key, uct in ucts.items() if key not in awaited}
-    numbers = np.array([*map(int, store.keys(HYPOTHESIS))], dtype=np.int64)
+    store, linked = transaction.store, dict(ucts)
+    numbers = np.array([*map(int, store.keys(table))], dtype=np.int64)
     # By identity, since a tracklet that was compressed again has kept its name.
     old = old.keeping_rows(old.pool.where(lambda a: linked.get(a.tracklet_id) is a))
     old = old.keeping(np.isin(old.numbers, numbers) & ~old.proposed)
@@ -34,11 +36,11 @@ def read_tree(
     row_of = {attributable.tracklet_id: row for row, attributable in enumerate(pool.attributables)}
     unread = [*map(str, np.setdiff1d(numbers, old.numbers).tolist())]
     stored = {}
-    for key, hypothesis in store.get_many(HYPOTHESIS, unread).items():
+    for key, hypothesis in store.get_many(table, unread).items():
         if row_of.keys() >= {*hypothesis.tracklet_ids}:
             stored[int(key)] = hypothesis
         else:
-            transaction.delete(HYPOTHESIS, key)
+            transaction.delete(table, key)
 
     numbers = np.array([*old.numbers.tolist(), *stored], dtype=np.int64)
     proposed = np.array([*old.proposed, *(h.proposed for h in stored.values())], dtype=np.bool_)
@@ -59,9 +61,11 @@ def _as_columns(stored: Sequence[StoredHypothesis], row_of: Mapping[str, int]) -
     return Hypotheses(members_of(members), **columns)
 
 
-def write_changes(transaction: Transaction, before: Tree, after: Tree) -> None:
+def write_changes(
+    transaction: Transaction, table: Table[StoredHypothesis], before: Tree, after: Tree
+) -> None:
     for number in np.setdiff1d(before.numbers, after.numbers, assume_unique=True).tolist():
-        transaction.delete(HYPOTHESIS, str(number))
+        transaction.delete(table, str(number))
     same = np.isin(2 * after.numbers + after.proposed, 2 * before.numbers + before.proposed)
     hypotheses = after.hypotheses
     for row in np.flatnonzero(~same).tolist():
@@ -75,4 +79,4 @@ def write_changes(transaction: Transaction, before: Tree, after: Tree) -> None:
             float(hypotheses.score[row]),
             bool(after.proposed[row]),
         )
-        transaction.put(HYPOTHESIS, str(after.numbers[row]), stored)
+        transaction.put(table, str(after.numbers[row]), stored)
