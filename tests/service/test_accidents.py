@@ -174,6 +174,13 @@ def test_after_redis_loses_its_last_commits_workers_take_the_input_again(
     assert before and service.counters()["recoveries"] == 1
 
 
+def test_idle_workers_say_so_again_if_redis_forgets_it(service, feed):
+    with service.working(*KINDS):
+        feed.send(service, 0)
+        assert service.redis.client.delete(f"{service.namespace}:settled:association")
+        service.settle()
+
+
 def test_after_an_eviction_workers_refuse_until_the_store_is_rebuilt(service, feed):
     with service.working(*KINDS) as unready:
         feed.send(service, 0, 1)

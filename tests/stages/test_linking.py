@@ -126,7 +126,12 @@ def test_a_step_that_loses_a_race_leaves_no_trace(unlinked, store, survey):
     assert_all_found(figures(unlinked, survey))
 
 
-def test_only_the_holder_of_the_lease_links(unlinked, store):
+@pytest.fixture
+def one_sector(monkeypatch):
+    monkeypatch.setattr("skyledger.stages.linking.sectors._VAGUEST_DEG", 0.0)
+
+
+def test_only_the_holder_of_the_lease_links(unlinked, store, one_sector):
     shared = Store(store.client)
     holder, other = (Linker(Engine(shared, Settings())) for _ in range(2))
     assert holder.step(Transaction(shared))
@@ -135,7 +140,7 @@ def test_only_the_holder_of_the_lease_links(unlinked, store):
     assert other.step(Transaction(shared))
 
 
-def test_a_waiting_worker_stands_in_only_for_a_holder_that_is_away(unlinked, store):
+def test_a_waiting_worker_stands_in_only_for_a_holder_that_is_away(unlinked, store, one_sector):
     shared = Store(store.client)
     holder, other = (Linker(Engine(shared, Settings())) for _ in range(2))
     assert holder.step(Transaction(shared))

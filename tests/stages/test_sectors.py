@@ -68,3 +68,18 @@ def test_objects_on_a_boundary_are_founded_and_only_once(workers, survey, monkey
     assert all(len({sectors._place(track)[0] for track in tracks}) > 1 for tracks in longest)
     link_and_found(workers)
     assert_all_found(figures(workers[0], survey))
+
+
+def test_a_worker_that_loads_its_mirror_afresh_keeps_its_hypotheses(workers):
+    engine, linker = workers[0], Linker(workers[0])
+    while transact(engine.store, linker.step):
+        pass
+    before = [engine.store.size(table) for table in HYPOTHESES]
+    key, uct = next(engine.store.scan(tables.UCT))
+    transact(engine.store, lambda transaction: transaction.put(tables.UCT, key, uct))
+    engine.store.client.xtrim(engine.store.log_key(tables.UCT), 1, approximate=False)
+    while transact(engine.store, linker.step):
+        pass
+    assert engine.ucts.loads == 2
+    assert [engine.store.size(table) for table in HYPOTHESES] == before
+    assert sum(before) > 100

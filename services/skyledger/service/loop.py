@@ -121,7 +121,7 @@ class Loop:
                 self._progress.note_work()
                 return True
             self._followed_up_at = now
-        if flush and activity != self._settled:
+        if flush:  # again each time, since a store that has gone back has forgotten it
             self._progress.note_settled(self._stage.name, activity)
             self._settled = activity
         return False

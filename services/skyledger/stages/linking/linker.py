@@ -66,10 +66,8 @@ class Linker:
         for key, _ in waiting:
             queues[self._sectors.home(key)].append(key)
         # Our own sectors come first, and of those the one with the oldest UCT.
-        ranks = {sector: rank for rank, sector in enumerate(queues)}
-        for linker in sorted(
-            self._linkers, key=lambda s: (not s.lease.held, ranks.get(s.sector, len(ranks)))
-        ):
+        ranks = defaultdict(lambda: len(queues), {sector: n for n, sector in enumerate(queues)})
+        for linker in sorted(self._linkers, key=lambda s: (not s.lease.held, ranks[s.sector])):
             queue = queues[linker.sector]
             if not (queue or linker.has_news(heads.get(TREE_HEADS[linker.sector]))):
                 continue
@@ -125,7 +123,7 @@ class _SectorLinker:
         tree = self._pruned(before, ucts, {*awaited})
         tree = _reopened(tree, answered.values(), ucts)
         fresh = [ucts[key] for key in awaited if key in ucts]
-        tree = self._grower.grow(tree, fresh, self._new_guests(tree, ucts))
+        tree = self._grower.grow(tree, fresh, self._new_guests(tree, ucts, len(fresh)))
         held = _rows_among(tree.pool, {key for keys in pending.values() for key in keys})
         tree, chosen, probabilities = choose(self._grower, tree, held)
 
@@ -151,12 +149,16 @@ class _SectorLinker:
         self._trees = {head.token: before, token: tree}
         self._seen_version = self._sectors.version
 
-    def _new_guests(self, tree: Tree, ucts: Mapping[str, Attributable]) -> list[Attributable]:
-        if self._sectors.count == 1:
+    def _new_guests(
+        self, tree: Tree, ucts: Mapping[str, Attributable], fresh_count: int
+    ) -> list[Attributable]:
+        """If the pool has no room for all, the latest. Nothing needs them until a UCT is fresh."""
+        room = self._grower.settings.max_hypotheses - len(tree.pool) - fresh_count
+        if self._sectors.count == 1 or not fresh_count or room <= 0:
             return []
         absent = ucts.keys() - {uct.tracklet_id for uct in tree.pool.attributables}
         guests = [ucts[key] for key in absent if self._sectors.home(key) != self.sector]
-        return sorted(guests, key=lambda uct: (uct.tt_s, uct.tracklet_id))
+        return sorted(guests, key=lambda uct: (uct.tt_s, uct.tracklet_id))[-room:]
 
     def _unanswered(self, head: TreeHead) -> dict[str, tuple[str, ...]]:
         waiting = dict(self._store.between(tables.AWAITING_PROMOTION)) if head.pending else {}
@@ -169,13 +171,17 @@ class _SectorLinker:
         """
         kept = tree.pool.where(lambda a: a.tracklet_id in ucts and a.tracklet_id not in awaited)
         if self._sectors.count > 1:  # A guest that was compressed again waits in no queue of ours.
-            kept &= tree.pool.where(lambda a: ucts.get(a.tracklet_id) is a)
+            kept &= tree.pool.where(lambda a: _is_same(a, ucts.get(a.tracklet_id, a)))
         if (excess := int(kept.sum()) + len(awaited) - self._grower.settings.max_hypotheses) > 0:
             rows = np.flatnonzero(kept)
             linked = np.isin(rows, tree.hypotheses.members)
             kept[rows[np.argsort(linked, kind="stable")[:excess]]] = False
             note_exhausted("linking_pool", excess)
         return tree.keeping_rows(kept)
+
+
+def _is_same(one: Attributable, other: Attributable) -> bool:
+    return one is other or one.summary.tobytes() == other.summary.tobytes()
 
 
 def _rows_among(pool: Pool, keys: set[str]) -> Bools:
