@@ -39,7 +39,7 @@ from skyledger.simulation.survey import Survey
 from skyledger.stages import prefilter
 from skyledger.store.embedded import embedded_store
 
-SCREENING_RATIO, WORK_RATIO = 50, 3
+SCREENING_RATIO, WORK_RATIO = 50, 20
 
 
 def as_element_set(record):

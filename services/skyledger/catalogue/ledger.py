@@ -18,6 +18,7 @@ from skyledger.catalogue.open_decisions import AWAITING_RECONSIDERATION
 from skyledger.catalogue.publishing import publish
 from skyledger.catalogue.records import clock_tt_s, moved_by, raise_event, revise, take_back
 from skyledger.catalogue.refitting import Draft, refit
+from skyledger.correlation.settling import identity_ceiling
 from skyledger.model.attributable import Attributable
 from skyledger.model.catalogue import Departure, Entry, History, Update
 from skyledger.model.decisions import Association
@@ -102,6 +103,7 @@ class Ledger:
     ) -> None:
         """Give linked tracklets to a known object, whose filter starts again from their fit."""
         [draft] = self.open([object_id])
+        probability *= _take_name(draft, anchor.tt_s)
         self.restart(replace(draft.entry, estimate=anchor))
         self._give(object_id, attributables, probability, reason)
 
@@ -166,7 +168,7 @@ class Ledger:
         The tracklets that change their name take on the doubt of the merge, and of the new name.
         """
         keep, drop = self.open([keep_id, drop_id])
-        factor = probability * keep.entry.identity_probability
+        factor = probability * _take_name(keep, drop.entry.tt_s)
         keys = [*drop.history.folded_ids, *(visit.tracklet_id for visit in drop.history.visits)]
         self._doubts.update(dict.fromkeys(keys, factor))
         if drop.first_tt_s < keep.first_tt_s and drop.history.anchor is not None:
@@ -271,3 +273,10 @@ class Ledger:
         ]
         reason = f"{gone_id} was merged into {heir_id}"
         revise(self.transaction, old, heir_id, probability, outcome, reason, candidates)
+
+
+def _take_name(draft: Draft, tt_s: float) -> float:
+    """A linked orbit is to go under this name. Note and return the probability that it is right."""
+    unswapped = draft.entry.unswapped_probability * identity_ceiling(draft.entry, tt_s)
+    draft.entry = replace(draft.entry, unswapped_probability=unswapped)
+    return draft.entry.identity_probability

@@ -115,7 +115,7 @@ def _settle(
         settlement.unswapped_probability = min(chance[surest] + impostor, 1.0)
         settlement.impostor_odds = impostor / chance[surest]
     if firm:
-        ceiling = _ceiling(entry, firm[0].tracklet.tt_s)
+        ceiling = identity_ceiling(entry, firm[0].tracklet.tt_s)
         settlement.unswapped_probability = min(settlement.unswapped_probability, ceiling)
     return settlement
 
@@ -136,7 +136,7 @@ def _may_be_swapped(
     )
 
 
-def _ceiling(entry: Entry, tt_s: float) -> float:
+def identity_ceiling(entry: Entry, tt_s: float) -> float:
     """The most that an old element set can prove: its rivals may be missing from the catalogue."""
     if entry.estimate:
         return 1.0
@@ -159,7 +159,7 @@ def _decision(
     probability, identity = 1.0 - sum(objects.values()), 1.0
     if entry is not None:
         outcome = "correlated" if evidence in settlement.firm else "ambiguous"
-        probability = min(objects[entry.object_id], _ceiling(entry, tracklet.tt_s))
+        probability = min(objects[entry.object_id], identity_ceiling(entry, tracklet.tt_s))
         probability *= entry.identity_probability
         # The doubt that this batch hands to the object is in the probability already.
         identity = settlement.unswapped_probability / (1.0 + settlement.impostor_odds)

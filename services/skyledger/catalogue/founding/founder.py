@@ -164,7 +164,7 @@ class Founder:
                 self._engine, ledger.transaction, draft, draft.entry.estimate, fit.estimate, first
             )
         reason = f"linked, and then recognised as {known.object_id}"
-        probability *= known.probability * draft.entry.identity_probability
+        probability *= known.probability
         ledger.adopt(known.object_id, fit.anchor, fit.attributables, probability, reason)
 
 

@@ -1,15 +1,18 @@
-"""Satellites that we founded, and that fly side by side."""
+"""The names of objects that we founded: in trains, in merges, and beside old element sets."""
 
 import pytest
 from msgspec.structs import replace
 
+from skyledger.astro.constants import DAY_S
 from skyledger.catalogue.founding.recognition import all_visits
 from skyledger.catalogue.ledger import Ledger
+from skyledger.catalogue.loading import load_catalogue
 from skyledger.estimation.filter.habits import UNNAMED_SATELLITES
 from skyledger.store import tables
 from skyledger.store.transaction import transact
 from tests.linking.surveys import cold_start, engine_for, feed
 from tests.stages.test_association import decision, engine_with, listed, satellite, visit
+from tests.stages.test_evidence import element_set
 
 
 @pytest.mark.parametrize("fleet", [None, UNNAMED_SATELLITES])
@@ -57,6 +60,28 @@ def test_tracklets_that_change_their_name_take_on_the_doubt_of_the_merge(engine,
         [0.92] * len(moved), abs=0.01
     )
     assert all(decision(store, key).probability > 0.99 for key in kept)
+
+
+@pytest.mark.parametrize("merged", [False, True])
+@pytest.mark.parametrize(("age_days", "expected"), [(2, 1.0), (730, 0.975)])
+def test_an_old_element_set_cannot_make_a_linked_orbit_sure_of_its_name(
+    engine, store, merged, age_days, expected
+):
+    history = store.get(tables.HISTORY, "SL-000001")
+    keys = [one.tracklet_id for one in history.visits]
+    old = replace(element_set(0), tt_s=history.visits[-1].tt_s - age_days * DAY_S)
+    load_catalogue(engine, [old])
+
+    def rename(ledger):
+        if merged:
+            ledger.merge("1", "SL-000001", "a test")
+        else:
+            linked = [*store.get_many(tables.ATTRIBUTABLE, keys).values()]
+            ledger.adopt("1", history.anchor, linked, 1.0, "a test")
+
+    in_ledger(engine, rename)
+    assert decision(store, keys[0]).probability == pytest.approx(expected, abs=0.005)
+    assert store.get(tables.ENTRY, "1").identity_probability == pytest.approx(expected, abs=0.005)
 
 
 def test_visits_from_before_a_new_start_of_the_filter_still_tell_objects_apart(engine, store):
