@@ -89,8 +89,8 @@ def _expire(ledger: Ledger) -> bool:
     ledger.open(list(owned))
     for object_id, keys in owned.items():
         ledger.forget(object_id, keys)
-    for index, keys in expired.items():
-        for key in keys:
+    for index, members in expired.items():
+        for key in members:
             transaction.unindex(index, key)
             for table in _EXPIRING[index]:
                 transaction.delete(table, key)

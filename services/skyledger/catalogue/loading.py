@@ -168,11 +168,10 @@ def _are_sound(entries: Sequence[Entry]) -> list[bool]:
     sigmas, _ = priors.element_set_sigmas(priors.element_set_figures(list(sets)), tt_s)
     totals = priors.element_set_elements(list(sets.values()), tt_s).sum(axis=1) + sigmas.sum(axis=1)
     by_entry = dict(zip(sets, totals.tolist(), strict=True))
-    return [
-        math.isfinite(own.elements.sum() + own.covariance.sum() if own else by_entry[entry])
-        for entry in entries
-        for own in [entry.estimate]
-    ]
+    for entry in entries:
+        if estimate := entry.estimate:
+            by_entry[entry] = estimate.elements.sum() + estimate.covariance.sum()
+    return [math.isfinite(by_entry[entry]) for entry in entries]
 
 
 def _is_better_start(theirs: Entry, ours: Draft | None, now_tt_s: float | None) -> bool:

@@ -31,7 +31,8 @@ from skyledger.service.connection import REPUBLISH, initialised_key
 from skyledger.service.integrity import check_store
 from skyledger.service.positions import RolledBack
 from skyledger.service.rebuilding import Relayed, verify
-from skyledger.store.outbox import Outgoing, outbox_key, relayed_key, undelivered
+from skyledger.store.changes import Outgoing
+from skyledger.store.outbox import outbox_key, relayed_key, undelivered
 from skyledger.store.store import Store
 from skyledger.transport.avro import AvroCodec
 from skyledger.transport.clients import (

@@ -36,9 +36,8 @@ class _Memory:
         self.saved_sizes: dict[Table[Any] | Index, int] = {}
 
     def note_saved(self, changes: Changes) -> None:
-        for part, changed in (*changes.rows.items(), *changes.members.items()):
-            if changed:
-                self.saved_sizes.pop(part, None)
+        changed = {part for part, own in (*changes.rows.items(), *changes.members.items()) if own}
+        self.saved_sizes = {p: size for p, size in self.saved_sizes.items() if p not in changed}
         for table, rows in self.recent.items():
             if len(rows) > _ROWS_A_GENERATION:
                 self.older[table], self.recent[table] = rows, {}
@@ -206,13 +205,14 @@ class BufferedStore(Store):
 
 
 @cache
-def _is_frozen(record: type) -> bool:
+def _is_frozen(table: Table[Any]) -> bool:
+    record: Any = table.record
     kind = isinstance(record, type) and issubclass(record, Struct)
-    return record in (str, float) or (kind and record.__struct_config__.frozen)  # type: ignore[attr-defined]
+    return record in (str, float) or (kind and record.__struct_config__.frozen)
 
 
 def _own_copies(table: Table[Any], rows: dict[str, Any]) -> dict[str, Any]:
     """Frozen records are shared. Any other could be changed by a transaction that then fails."""
-    if _is_frozen(table.record):
+    if _is_frozen(table):
         return rows
     return {key: row and decode(table.record, encode(row)) for key, row in rows.items()}

@@ -133,17 +133,10 @@ def _write_update(
     an unknown neighbour.
     """
     count, predicted = MODE_COUNT, work.centres[AS_PREDICTED]
-    chi2, evidence, shares = (
-        local_array(MODE_COUNT),
-        local_array(MODE_COUNT),
-        local_array(MODE_COUNT),
-    )
+    chi2, evidence = local_array(MODE_COUNT), local_array(MODE_COUNT)
+    shares, searched = local_array(MODE_COUNT), local_array(6)
     centre, prior, lower = local_array(6), local_array(6, 6), local_array(6, 6)
-    means, triangles, searched = (
-        local_array(MODE_COUNT, 6),
-        local_array(MODE_COUNT, 6, 7),
-        local_array(6),
-    )
+    means, triangles = local_array(MODE_COUNT, 6), local_array(MODE_COUNT, 6, 7)
     fits = Fits(means, triangles, local_array(MODE_COUNT, 2))
     tangent = Tangent(local_array(6), local_array(6, 7), local_array(2), equations)
     for m in range(count):
