@@ -17,10 +17,10 @@ from numba.core import cgutils, event
 from numba.core.dispatcher import Dispatcher
 from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
+from numpy.typing import NDArray
 
 from skyledger.kernel_cache import attach_cache
 from skyledger.kernel_linking import Kernel
-from skyledger.model.arrays import Floats
 from skyledger.precompiling import listed_kernels, name_of, start_helpers
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -52,7 +52,7 @@ def allocating_kernel(function: _Function) -> _Function:
 
 if TYPE_CHECKING:
 
-    def local_array(*shape: int) -> Floats: ...
+    def local_array(*shape: int) -> NDArray[np.float64]: ...
 
 else:
 
