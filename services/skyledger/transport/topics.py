@@ -39,13 +39,28 @@ _REFUSALS = {
     KafkaError._UNSUPPORTED_FEATURE,
 }
 _WAIT: dict[str, Any] = {"request_timeout": _TIMEOUT_S}
+# The errors that Kafka's protocol marks as retriable, of those that these requests can meet.
+# librdkafka does not set its own flag on the admin client's errors.
 _TRANSIENT = {
     KafkaError.COORDINATOR_LOAD_IN_PROGRESS,
     KafkaError.COORDINATOR_NOT_AVAILABLE,
-    KafkaError.NOT_COORDINATOR,
+    KafkaError.FENCED_LEADER_EPOCH,
+    KafkaError.INCONSISTENT_TOPIC_ID,
+    KafkaError.KAFKA_STORAGE_ERROR,
     KafkaError.LEADER_NOT_AVAILABLE,
+    KafkaError.LISTENER_NOT_FOUND,
+    KafkaError.NETWORK_EXCEPTION,
+    KafkaError.NOT_CONTROLLER,
+    KafkaError.NOT_COORDINATOR,
     KafkaError.NOT_LEADER_FOR_PARTITION,
+    KafkaError.OFFSET_NOT_AVAILABLE,
+    KafkaError.REPLICA_NOT_AVAILABLE,
+    KafkaError.REQUEST_TIMED_OUT,
+    KafkaError.THROTTLING_QUOTA_EXCEEDED,
+    KafkaError.UNKNOWN_LEADER_EPOCH,
+    KafkaError.UNKNOWN_TOPIC_ID,
     KafkaError.UNKNOWN_TOPIC_OR_PART,
+    KafkaError.UNSTABLE_OFFSET_COMMIT,
 }
 
 
@@ -131,11 +146,15 @@ class Cluster:
 
     def create_topics(self) -> None:
         """Create those that are missing, and mend the settings of the others."""
-        missing = TOPICS.keys() - self._existing().keys()
-        # A managed service may refuse some settings. `mend` then tries each of them alone.
-        refused = self._create({topic: required(topic) | advised(topic) for topic in missing})
-        for error in self._create({topic: required(topic) for topic in refused}).values():
-            raise error
+
+        def create() -> None:
+            missing = TOPICS.keys() - self._existing().keys()
+            # A managed service may refuse some settings. `mend` then tries each of them alone.
+            refused = self._create({topic: required(topic) | advised(topic) for topic in missing})
+            for error in self._create({topic: required(topic) for topic in refused}).values():
+                raise error
+
+        self._retrying(create)
         deadline = time.monotonic() + _TIMEOUT_S
         while TOPICS.keys() - self._existing().keys() and time.monotonic() < deadline:
             time.sleep(0.1)
@@ -151,6 +170,8 @@ class Cluster:
             try:
                 created[asked.topic].result()
             except KafkaException as error:
+                if error.args[0].code() in _TRANSIENT:
+                    raise
                 if error.args[0].code() != KafkaError.TOPIC_ALREADY_EXISTS:
                     errors[topic] = error
         return errors
@@ -191,7 +212,7 @@ class Cluster:
         entry = ConfigEntry(key, value, incremental_operation=AlterConfigOpType.SET)
         asked = [ConfigResource(ConfigResource.Type.TOPIC, name, incremental_configs=[entry])]
         try:
-            _one(self._admin.incremental_alter_configs(asked, **_WAIT))
+            self._retrying(lambda: _one(self._admin.incremental_alter_configs(asked, **_WAIT)))
         except KafkaException as error:
             if error.args[0].code() not in _REFUSALS:
                 raise
