@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from skyledger.astro.constants import EARTH_RADIUS_KM, MU_KM3_S2
+from skyledger.astro.lanes import Lanes, Rows, any_lane, cosine_and_sine
 from skyledger.astro.vectors import Vector, cross, dot, norm, plus, put, scaled, unit, vector_at
 from skyledger.compiled import kernel
 from skyledger.model.arrays import Floats
@@ -115,9 +116,17 @@ def _in_plane(elements: Floats) -> tuple[float, float, float, float, float, floa
     """The semi-major axis, √(1 - e²), and position and velocity along f and g."""
     n, h, k = elements[0], elements[1], elements[2]
     a = semi_major_axis_km(n) if n > 0.0 else math.nan
+    sine, cosine = _solve_kepler(h, k, elements[5])
+    return _on_ellipse(n, a, h, k, sine, cosine)
+
+
+@kernel
+def _on_ellipse(
+    n: float, a: float, h: float, k: float, sine: float, cosine: float
+) -> tuple[float, float, float, float, float, float]:
+    """`_in_plane` at an eccentric longitude."""
     root = math.sqrt(1.0 - h * h - k * k)
     b = 1.0 / (1.0 + root)
-    sine, cosine = _solve_kepler(h, k, elements[5])
     speed = n * a / (1.0 - k * cosine - h * sine)
     hh, hk, kk = 1.0 - h * h * b, h * k * b, 1.0 - k * k * b
     x, y = a * (hh * cosine + hk * sine - k), a * (kk * sine + hk * cosine - h)
@@ -131,6 +140,25 @@ def write_cartesian(elements: Floats, out: Floats) -> None:
     axes = orbit_axes(elements[3], elements[4])
     put(out, _in_gcrf(axes, (x, y, 0.0)))
     put(out[3:], _in_gcrf(axes, (vx, vy, 0.0)))
+
+
+@kernel
+def positions_km(elements: Rows, axis_km: Lanes) -> Vector:
+    """Of eight orbits at once, to a part in a million. Kepler's equation goes by Newton's rule."""
+    h, k, mean_longitude = elements[1], elements[2], elements[5]
+    cosine, sine = cosine_and_sine(mean_longitude * (1.0 / math.tau))
+    lead = (k * sine - h * cosine) / math.sqrt(
+        (k - cosine) * (k - cosine) + (h - sine) * (h - sine)
+    )
+    for _ in range(30):
+        cosine, sine = cosine_and_sine((mean_longitude + lead) * (1.0 / math.tau))
+        step = (k * sine - h * cosine - lead) / (1.0 - k * cosine - h * sine)
+        if not any_lane(abs(step) > 1e-7):
+            break
+        lead += step
+    _, _, x, y, _, _ = _on_ellipse(elements[0], axis_km, h, k, sine, cosine)
+    f, g, _ = orbit_axes(elements[3], elements[4])
+    return plus(scaled(x, f), y, g)
 
 
 @kernel

@@ -139,24 +139,27 @@ def whiten_timing(state: Floats, points: Floats, sigma_time_s: float, equations:
     """
     along, length_squared = local_array(WIDEST_EQUATION), 0.0
     along.fill(0.0)
+    pull = oblate_gravity(vector_at(state))
     for row in range(4 * len(points)):
-        motion = sigma_time_s * time_partial(state, points[row // 4], equations[row])
+        motion = sigma_time_s * time_partial(state, pull, points[row // 4], equations[row])
         length_squared += motion**2
         for j in range(equations.shape[1]):
             along[j] += motion * equations[row, j]
     root = math.sqrt(1.0 + length_squared)
     for row in range(4 * len(points)):
-        motion = sigma_time_s * time_partial(state, points[row // 4], equations[row])
+        motion = sigma_time_s * time_partial(state, pull, points[row // 4], equations[row])
         for j in range(equations.shape[1]):
             equations[row, j] -= motion * along[j] / (root * (root + 1.0))
 
 
 @kernel
-def time_partial(state: Floats, point: Floats, equation: Floats) -> float:
-    """How fast the predicted value of an equation changes, as object and sensor move."""
+def time_partial(state: Floats, pull: Vector, point: Floats, equation: Floats) -> float:
+    """How fast the predicted value of an equation changes, as object and sensor move.
+
+    `pull` is the `oblate_gravity` on the state.
+    """
     relative = plus(vector_at(state[3:]), -1.0, vector_at(point[column.SITE + 3 :]))
-    by_velocity = dot(vector_at(equation[3:]), _gravity(vector_at(state)))
-    return dot(vector_at(equation), relative) + by_velocity
+    return dot(vector_at(equation), relative) + dot(vector_at(equation[3:]), pull)
 
 
 @kernel
@@ -181,11 +184,11 @@ def follow_short_arc(state: Floats, elapsed_s: float, moved: Floats, transition:
     steps = 1 + int(turn_rad / _STEP_RAD) if turn_rad < 100.0 else 1
     step_s = elapsed_s / steps
     for _ in range(steps):
-        early = _gravity(position)
+        early = oblate_gravity(position)
         halfway = plus(plus(position, step_s / 2, velocity), step_s**2 / 8, early)
-        middle = _gravity(halfway)
+        middle = oblate_gravity(halfway)
         coasted = plus(position, step_s, velocity)
-        late = _gravity(plus(coasted, step_s**2 / 2, middle))
+        late = oblate_gravity(plus(coasted, step_s**2 / 2, middle))
         position = plus(coasted, step_s**2 / 6, plus(early, 2.0, middle))
         velocity = plus(velocity, step_s / 6, plus(plus(early, 4.0, middle), 1.0, late))
         _drift_and_kick(transition, halfway, step_s)
@@ -208,7 +211,8 @@ def _drift_and_kick(transition: Floats, halfway_km: Vector, step_s: float) -> No
 
 
 @kernel
-def _gravity(position_km: Vector) -> Vector:
+def oblate_gravity(position_km: Vector) -> Vector:
+    """The pull of the central term and J2, in km/s²."""
     x, y, z = position_km
     radius_squared = dot(position_km, position_km)
     central = -MU_KM3_S2 / (radius_squared * math.sqrt(radius_squared))

@@ -6,9 +6,10 @@ an eccentric orbit a degree of mean anomaly is thousands of km. So the track is 
 
 import math
 
-from skyledger.astro.elements import semi_major_axis_km, write_cartesian
-from skyledger.astro.vectors import dot, norm, plus, vector_at
-from skyledger.compiled import kernel, local_array
+from skyledger.astro.elements import positions_km, semi_major_axis_km
+from skyledger.astro.lanes import WIDTH, Lanes, new_rows, spread, where
+from skyledger.astro.vectors import Vector, dot, norm, plus, vector_at
+from skyledger.compiled import kernel
 from skyledger.model import attributable as column
 from skyledger.model.arrays import Floats
 from skyledger.model.orbit import LONGITUDE, MOTION
@@ -29,7 +30,7 @@ def search_along_track(centre: Floats, prior: Floats, points: Floats, start: Flo
     The other elements follow the longitude by their regression on it. Each round samples the two
     steps about the best place of the round before.
     """
-    point, state = points[len(points) // 2], local_array(6)
+    point, shifts_rad, costs = points[len(points) // 2], new_rows(1), new_rows(1)
     variance = prior[LONGITUDE, LONGITUDE]
     axis_km = semi_major_axis_km(centre[MOTION])
     across = prior[1, 1] + prior[2, 2] + 4.0 * (prior[3, 3] + prior[4, 4])
@@ -44,14 +45,15 @@ def search_along_track(centre: Floats, prior: Floats, points: Floats, start: Flo
         )
         middle_rad, step_rad, least = best_rad, reach_rad / samples, math.inf
         tolerance_km2 = axis_km**2 * (across + step_rad**2)
-        for sample in range(-samples, samples + 1):
-            shift_rad = middle_rad + sample * step_rad
-            _write_shifted(centre, prior, shift_rad, start)
-            start[LONGITUDE] += start[MOTION] * point[column.OFFSET_S]
-            write_cartesian(start, state)
-            cost = _miss_km(state, point) ** 2 / tolerance_km2 + shift_rad**2 / variance
-            if cost < least:
-                best_rad, least = shift_rad, cost
+        for first in range(-samples, samples + 1, WIDTH):
+            for lane in range(WIDTH):
+                shifts_rad[0, lane] = middle_rad + min(first + lane, samples) * step_rad
+            shift_rad = shifts_rad[0]
+            miss_km = _miss_km(_shifted_km(centre, prior, axis_km, shift_rad, point), point)
+            costs[0] = miss_km * miss_km / tolerance_km2 + shift_rad * shift_rad / variance
+            for lane in range(WIDTH):
+                if costs[0, lane] < least:
+                    best_rad, least = shifts_rad[0, lane], costs[0, lane]
         reach_rad = step_rad
     _write_shifted(centre, prior, best_rad, start)
 
@@ -75,17 +77,30 @@ def unwrap_longitude(centre: Floats, prior: Floats, at_rad: float) -> None:
 
 @kernel
 def _write_shifted(centre: Floats, prior: Floats, shift_rad: float, out: Floats) -> None:
-    for i in range(len(out)):
+    for i in range(6):
         out[i] = centre[i] + shift_rad * prior[i, LONGITUDE] / prior[LONGITUDE, LONGITUDE]
 
 
 @kernel
-def _miss_km(state: Floats, point: Floats) -> float:
+def _shifted_km(
+    centre: Floats, prior: Floats, axis_km: float, shift_rad: Lanes, point: Floats
+) -> Vector:
+    """Where the object is at the time of a point, if it is so far ahead of `centre`."""
+    elements = new_rows(6)
+    _write_shifted(centre, prior, shift_rad, elements)
+    elements[LONGITUDE] += elements[MOTION] * point[column.OFFSET_S]
+    # The axis goes as the mean motion to the -2/3, and that changes by a few percent at most.
+    gain = elements[MOTION] / centre[MOTION] - 1.0
+    return positions_km(elements, axis_km * (1 - gain * (2 / 3 - gain * (5 / 9 - gain * 40 / 81))))
+
+
+@kernel
+def _miss_km(position_km: Vector, point: Floats) -> Lanes:
     """The distance from a position to the nearest that the measured angles and range allow."""
-    line = plus(vector_at(state), -1.0, vector_at(point[column.SITE :]))
+    line = plus(position_km, spread(-1.0), vector_at(point[column.SITE :]))
     ranged = math.isfinite(point[column.SIGMAS + RANGE])
     if not math.isfinite(point[column.SIGMAS]):
-        return abs(norm(line) - point[column.RANGE_KM]) if ranged else 0.0
+        return abs(norm(line) - point[column.RANGE_KM]) if ranged else spread(0.0)
     direction = vector_at(point[column.DIRECTION :])
-    range_km = point[column.RANGE_KM] if ranged else max(dot(line, direction), 0.0)
-    return norm(plus(line, -range_km, direction))
+    range_km = spread(point[column.RANGE_KM]) if ranged else dot(line, direction)
+    return norm(plus(line, -where(range_km > 0.0, range_km, 0.0), direction))

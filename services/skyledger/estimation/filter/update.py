@@ -52,6 +52,7 @@ from skyledger.model.orbit import LONGITUDE
 from skyledger.observations.residuals import (
     RESIDUAL,
     TIMING,
+    oblate_gravity,
     time_partial,
     write_equations,
     write_raw_equations,
@@ -363,7 +364,7 @@ def _write_innovation(
     write_cartesian(predicted, state)
     write_cartesian_jacobian(predicted, jacobian)
     write_raw_equations(state, points, equations)
-    measured = 0
+    measured, pull = 0, oblate_gravity(vector_at(state))
     for k in range(4):
         information = 0.0
         for j in range(7):
@@ -377,7 +378,8 @@ def _write_innovation(
         write_product(mean, jacobian, 1.0 / information, by_elements)
         write_product(by_elements, lower, 1.0, by_shift[k])
         variance = 1.0 / information + systematic[k] ** 2
-        variance += (systematic[TIMING] * time_partial(state, points[0], mean) / information) ** 2
+        rate = time_partial(state, pull, points[0], mean)
+        variance += (systematic[TIMING] * rate / information) ** 2
         for j in range(6):
             variance += by_shift[k, j] ** 2
         statistics[INNOVATION + k] = mean[RESIDUAL] / information
