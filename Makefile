@@ -12,7 +12,7 @@ demo: .venv/product
 	$(BIN)/skyledger demo
 
 test: .venv/tests
-	$(BIN)/python -m skyledger.precompiling & $(BIN)/python -m skyledger.precompiling; wait
+	$(BIN)/python -m skyledger.precompiling & $(BIN)/python -m skyledger.precompiling 0.5; wait
 	$(BIN)/pytest --numprocesses $(JOBS) --dist loadfile --no-loadscope-reorder
 
 lint: .venv/tests

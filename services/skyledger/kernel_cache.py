@@ -17,7 +17,7 @@ from numba.core.compiler_lock import global_compiler_lock
 
 _PATIENCE_S = 180.0  # after which the other process is taken to be suspended
 _POLL_S = 0.02
-_ALLOCATIONS_PER_COLLECTION = 200_000  # the compiler makes millions of objects, and keeps most
+ALLOCATIONS_PER_COLLECTION = 200_000  # the compiler makes millions of objects, and keeps most
 
 
 class _NamedFolder(caching.UserProvidedCacheLocator):  # type: ignore[misc]
@@ -85,7 +85,7 @@ def _try_lock(descriptor: int) -> bool:
 @contextmanager
 def _collecting_rarely() -> Iterator[None]:
     thresholds = gc.get_threshold()
-    gc.set_threshold(_ALLOCATIONS_PER_COLLECTION, *thresholds[1:])
+    gc.set_threshold(ALLOCATIONS_PER_COLLECTION, *thresholds[1:])
     try:
         yield
     finally:

@@ -10,13 +10,25 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
-from llvmlite.binding import Linkage  # type: ignore[import-untyped]
+from llvmlite.binding import Linkage, create_new_module_pass_manager  # type: ignore[import-untyped]
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 from numba.core.registry import CPUDispatcher
 
 
-class _Part(JITCodeLibrary):  # type: ignore[misc]
+class _Library(JITCodeLibrary):  # type: ignore[misc]
+    def _optimize_functions(self, module: Any) -> None:
+        """Only shrink them. The full passes would be repeated when the whole is optimised."""
+        module.data_layout = self._codegen._data_layout
+        passes = create_new_module_pass_manager()
+        passes.add_sroa_pass()
+        passes.add_simplify_cfg_pass()
+        passes.add_instruction_combine_pass()
+        passes.add_simplify_cfg_pass()
+        passes.run(module, self._codegen._pass_builder())
+
+
+class _Part(_Library):
     """Code that is only linked into other code."""
 
     def _optimize_final_module(self) -> None:
@@ -26,24 +38,29 @@ class _Part(JITCodeLibrary):  # type: ignore[misc]
         self._finalized = True
 
 
-class _Whole(JITCodeLibrary):  # type: ignore[misc]
+class _Whole(_Library):
     """Code that Python calls. Nothing else calls its parts, so LLVM may change them freely."""
 
     def _optimize_final_module(self) -> None:
         for function in self._final_module.functions:
             if function.linkage == Linkage.linkonce_odr:
                 function.linkage = Linkage.internal
-        super()._optimize_final_module()
+        passes, builder = self._codegen._module_pass_manager(opt=2)
+        passes.run(self._final_module, builder)
 
 
 class _PartCompiler(Compiler):  # type: ignore[misc]
     def compile_extra(self, function: Callable[..., Any]) -> Any:
         state = self.state
-        state.flags.no_compile = state.flags.no_cpython_wrapper = True
         state.library = _Part(state.targetctx.codegen(), function.__qualname__)
         result, key = super().compile_extra(function), object()
         state.targetctx.insert_user_function(key, result.fndesc, [result.library])
         return result._replace(entry_point=key)
+
+    def define_pipelines(self) -> Any:
+        """Flags that are set this late do not reach numba's own functions, which compile once."""
+        self.state.flags.no_compile = self.state.flags.no_cpython_wrapper = True
+        return super().define_pipelines()
 
 
 class _WholeCompiler(Compiler):  # type: ignore[misc]

@@ -2,10 +2,12 @@
 
 ``kernels.txt`` lists them in order of first use, with their arguments' types; ``make kernels``
 writes it. It is only a hint: a kernel that it lacks or has wrong is compiled when it is called.
-``python -m skyledger.precompiling`` takes each that no other process is compiling.
+``python -m skyledger.precompiling 0.5`` goes round the list from half way, and takes each that no
+other process is compiling.
 """
 
 import atexit
+import gc
 import json
 import os
 import subprocess
@@ -18,10 +20,10 @@ from typing import Any
 
 from numba import types
 
-from skyledger.kernel_cache import is_claimed
+from skyledger.kernel_cache import ALLOCATIONS_PER_COLLECTION, is_claimed
 
 KERNEL_LIST = Path(__file__).with_name("kernels.txt")
-_MOST_HELPERS = 4  # more would only wait for the kernels that all the others call
+_MOST_PROCESSES = 6  # more would only wait for the largest kernel
 
 
 def name_of(thing: Any) -> str:
@@ -60,19 +62,25 @@ def listed_kernels() -> list[tuple[str, Any]]:
 
 
 def start_helpers(cores: int) -> None:
-    """They end with this process. It mostly waits for them, so each core gets one."""
-    command = [sys.executable, "-P", "-m", "skyledger.precompiling"]
-    quiet = subprocess.DEVNULL
+    """One on each other core. They end with this process, which meets the kernels in order.
+
+    Each process compiles for itself all that its kernels call. Neighbours in the list call much the
+    same, so each helper gets a stretch of its own.
+    """
+    count, quiet = min(cores, _MOST_PROCESSES), subprocess.DEVNULL
     with suppress(OSError):
-        for _ in range(min(cores, _MOST_HELPERS) if cores > 1 else 0):
+        for share in range(1, count):
+            command = [sys.executable, "-P", "-m", __name__, str(share / count)]
             helper = subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet)
             atexit.register(helper.wait)
             atexit.register(helper.kill)
 
 
-def main() -> None:
-    parent = os.getppid()
-    for name, arguments in listed_kernels():
+def main(fraction: float = 0.0) -> None:
+    gc.set_threshold(ALLOCATIONS_PER_COLLECTION)
+    parent, kernels = os.getppid(), listed_kernels()
+    place = round(fraction * len(kernels))
+    for name, arguments in kernels[place:] + kernels[:place]:
         with suppress(Exception):  # the list is out of date, or there is no cache to fill
             kernel = find(name)
             if not is_claimed(kernel):
@@ -82,4 +90,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    main(*map(float, sys.argv[1:]))
