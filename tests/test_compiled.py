@@ -1,8 +1,12 @@
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 from numba.core.errors import NumbaError
 
-from skyledger.compiled import allocating_kernel, kernel, local_array
+from skyledger import compiled
+from skyledger.compiled import allocating_kernel, in_parallel, kernel, local_array
 
 
 @kernel
@@ -31,3 +35,34 @@ def test_a_kernel_serves_both_python_and_other_kernels():
 def test_a_kernel_that_counts_no_references_may_not_allocate():
     with pytest.raises((NumbaError, RuntimeError), match="NRT"):
         kernel(lambda size: np.empty(size))(3)
+
+
+@pytest.fixture
+def three_threads(monkeypatch):
+    with ThreadPoolExecutor(2) as pool:
+        monkeypatch.setattr(compiled, "thread_count", lambda: 3)
+        monkeypatch.setattr(compiled, "_pool", lambda: pool)
+        yield
+
+
+def test_chunks_are_shared_by_all_threads_and_come_back_in_order(three_threads):
+    meeting = threading.Barrier(3, timeout=60)
+
+    def work(start, stop):
+        meeting.wait()
+        return start, stop
+
+    assert in_parallel(work, 17, 3) == [(0, 3), (3, 6), (6, 9), (9, 12), (12, 15), (15, 17)]
+    assert in_parallel(work, 0, 3) == []
+
+
+def test_an_error_in_another_thread_reaches_the_caller(three_threads):
+    meeting, caller = threading.Barrier(2, timeout=60), threading.current_thread()
+
+    def work(start, stop):
+        meeting.wait()
+        if threading.current_thread() is not caller:
+            raise ValueError("a fault")
+
+    with pytest.raises(ValueError, match="a fault"):
+        in_parallel(work, 2, 1)

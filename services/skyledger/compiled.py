@@ -140,15 +140,27 @@ def thread_count() -> int:
 
 @cache
 def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(thread_count(), thread_name_prefix="kernel")
+    return ThreadPoolExecutor(thread_count() - 1, thread_name_prefix="kernel")
 
 
 def in_parallel(work: Callable[[int, int], _Result], count: int, chunk: int) -> list[_Result]:
-    """Call ``work(start, stop)`` over ``range(count)`` in chunks, on all cores, in order.
+    """The results of ``work(start, stop)`` over ``range(count)`` in chunks, made on all cores.
 
-    The chunks do not depend on the number of cores, so neither do the results.
+    The chunks do not depend on the number of cores, so neither do the results. The caller takes
+    chunks too, so it never waits for a thread that has yet to wake.
     """
     starts = range(0, count, chunk)
-    stops = [min(start + chunk, count) for start in starts]
-    spread = _pool().map if len(starts) > 1 and thread_count() > 1 else map
-    return list(spread(work, starts, stops))
+    waiting, results = iter(starts), dict[int, _Result]()
+
+    def take_chunks() -> None:
+        for start in waiting:
+            results[start] = work(start, min(start + chunk, count))
+
+    others = [_pool().submit(take_chunks) for _ in range(min(thread_count(), len(starts)) - 1)]
+    try:
+        take_chunks()
+    finally:
+        for other in others:
+            if not other.cancel():
+                other.result()
+    return [results[start] for start in starts]

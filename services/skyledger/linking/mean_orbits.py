@@ -26,6 +26,7 @@ from skyledger.model.orbit import LONGITUDE, MOTION, STATE_SIZE
 
 _GATES_A_MATCH = 8  # pairs that the index may pass, for each match that is wanted
 _GATES_A_CALL = 200_000  # about a microsecond each
+_ORBITS_PER_TASK = 400
 _MAX_TURNS = 2  # counts of revolutions on each side of the likeliest
 _CURVATURE = np.array([0.3, 1.5, 1.5, 1.5, 1.5, 1.5])  # each element's error per rad² of heading
 _MODEL_MARGIN = 3.0  # on the analytic model's errors, since the drift omits periodic terms too
@@ -101,7 +102,7 @@ def match(
         best = found[:count][ranks(found[:count, 0].astype(np.int64), found[:count, 2]) < most]
         return best, left_out + count - len(best), uncounted
 
-    parts = in_parallel(work, len(first), 1000)
+    parts = in_parallel(work, len(first), _ORBITS_PER_TASK)
     note_exhausted("orbit_matches", sum(left_out for _, left_out, _ in parts))
     note_exhausted("revolution_counts", sum(uncounted for _, _, uncounted in parts))
     found = np.concatenate([np.empty((0, _MATCH_WIDTH)), *(best for best, _, _ in parts)])

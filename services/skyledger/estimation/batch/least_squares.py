@@ -21,6 +21,7 @@ from skyledger.model.orbit import STATE_SIZE
 from skyledger.observations.residuals import RESIDUAL, Packed, write_equations
 
 _MAX_ITERATIONS = 15
+_FITS_PER_TASK = 48
 _FIRST_DAMPING = 1e-7
 _UNKNOWNS = 6 + STATE_SIZE  # a tracklet's six errors of the dynamics, then the orbit
 _TAIL = 3.0  # Student's degrees of freedom in the priors: area-to-mass ratios have long tails
@@ -180,7 +181,7 @@ def _step(
         parts: list[Any] = [np.ascontiguousarray(array[start:stop]) for array in given]
         _step_all(*parts, *whole)
 
-    in_parallel(work, len(active), 256)
+    in_parallel(work, len(active), _FITS_PER_TASK)
     return report
 
 
