@@ -180,3 +180,22 @@ def test_udl_radar_leaves_out_what_was_not_measured(observations):
     assert (tracklet.tracklet_id, tracklet.sigmas[0, 2]) == ("pass-1", 0.01)
     np.testing.assert_equal(tracklet.values[0, 2:], [900, np.nan])
     assert observations(json.dumps(UDL | fields | {"doppler": -4500})).only.values[0, 3] == -4.5
+
+
+@pytest.mark.parametrize(
+    "time",
+    [
+        "2024-03-01T12:00:00",
+        "2024-03-01 12:00:00.25Z",
+        "2024-03-01T14:00:00+02:00",
+        "2024-03-01T12:00:00.123456789Z",
+        "2016-12-31T23:59:59.5Z",
+        "2016-12-31T23:59:60.5Z",
+        "2017-01-01T00:59:59+01:00",
+        "2024-061T12:00:00Z",
+    ],
+)
+def test_a_time_means_the_same_in_a_plain_record_and_in_any_other(observations, time):
+    plain = RECORD.replace("2024-03-01T12:00:00.000Z", time)
+    other = plain.replace('"007"', '"007","claimed_object_id":"25544"')
+    assert observations(plain).only.tt_s == pytest.approx(observations(other).only.tt_s, abs=1.1e-6)

@@ -6,6 +6,7 @@ Leap seconds come from the astropy-iers-data package. Before 1972, TAI - UTC is 
 import re
 from bisect import bisect_right
 from calendar import isleap
+from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
 from functools import cache
 from pathlib import Path
@@ -70,6 +71,12 @@ def tt_from_iso(text: str, scale: Scale = "UTC") -> float:
     if scale == "UTC":
         return label + second_s + _TT_LESS_UTC_S[bisect_right(_LEAP_LABELS, label)]
     return label + second_s + _tt_less(scale, label + second_s)
+
+
+def tt_from_datetimes(times: Sequence[datetime]) -> list[float]:
+    """Like `tt_from_iso` for times that are already parsed. Those without a zone are in UTC."""
+    labels = [(t - (_NOON if t.tzinfo is None else _NOON_UTC)).total_seconds() for t in times]
+    return [label + _TT_LESS_UTC_S[bisect_right(_LEAP_LABELS, label)] for label in labels]
 
 
 def _parse_unusual(text: str) -> tuple[datetime, float]:

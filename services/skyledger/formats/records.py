@@ -4,6 +4,7 @@ import gzip
 import math
 from collections.abc import Iterable, Mapping
 from contextlib import nullcontext
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ import msgspec
 import numpy as np
 
 from skyledger.astro.constants import ARCSEC_RAD
-from skyledger.astro.time import iso_from_tt
+from skyledger.astro.time import iso_from_tt, tt_from_datetimes
 from skyledger.formats.ccsds import time_scale
 from skyledger.formats.field_names import OBSERVER, layout_of
 from skyledger.formats.field_values import (
@@ -52,7 +53,7 @@ _OBSERVER_KEYS = [f"{name}_km{'_s' * (axis > 2)}" for axis, name in enumerate(OB
 
 
 class _PlainObservation(msgspec.Struct, forbid_unknown_fields=True, gc=False):
-    time: str
+    time: datetime
     ra_deg: float = math.nan
     dec_deg: float = math.nan
     az_deg: float = math.nan
@@ -77,10 +78,10 @@ def plain_tracklet(text: str) -> Tracklet | None:
     """
     try:
         record = _PLAIN.decode(text)
-        points = record.observations
-        tt_s = [parse_time(point.time) for point in points]
-    except (msgspec.MsgspecError, InputError):
+    except msgspec.MsgspecError:
         return None
+    points = record.observations
+    tt_s = tt_from_datetimes([point.time for point in points])
     if not points or sorted(set(tt_s)) != tt_s:
         return None
     frame: AngleFrame

@@ -83,7 +83,7 @@ def read_message(codec: AvroCodec, topic: Topic[Any], content: bytes) -> Any:
     if topic.name not in _FROM_SENSORS:
         return msgspec.convert(codec.decode(topic.name, content), topic.message)
     if avro.is_framed(content):
-        record = codec.decode(topic.name, content)
+        record = codec.decode(topic.name, content, defaults=False)
         plain = _plain_tracklet(record) if topic is messages.TRACKLETS else None
         return plain or _FROM_SENSORS[topic.name](as_json(record))
     try:

@@ -110,10 +110,15 @@ class AvroCodec:
         """What `encode` made, under our `header`."""
         return self.header(topic) + content[_SINGLE_OBJECT_BYTES:]
 
-    def decode(self, topic: str, content: bytes) -> dict[str, Any]:
-        """Raises `InputError` for a bad message, and `RegistryError` if it cannot tell."""
+    def decode(self, topic: str, content: bytes, *, defaults: bool = True) -> dict[str, Any]:
+        """Raises `InputError` for a bad message, and `RegistryError` if it cannot tell.
+
+        Without `defaults`, a record in an earlier schema of ours may lack the fields that were
+        added since. To fill them in takes longer than to read it.
+        """
         written, body = self._unframe(topic, content)
-        wanted = current_schema(topic)
+        ours = content.startswith(_SINGLE_OBJECT)
+        wanted = written if ours and not defaults else current_schema(topic)
         stream = BytesIO(body)
         try:
             record = schemaless_reader(stream, written, None if written is wanted else wanted)
