@@ -3,7 +3,8 @@
     python benchmarks/cores.py [SCENARIO_DIR] [--peer CHECKOUT] [--only PART]...
 
 Times are wall times of the whole command. Each version first compiles its kernels on a slice of the
-same survey. The peer runs in this interpreter, with the same libraries.
+same survey. The peer runs in this interpreter, with the same libraries. Both take the survey's
+settings.toml, or else 16×16 gravity, since their default fields may differ.
 """
 
 import argparse
@@ -11,14 +12,37 @@ import filecmp
 import os
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
+import numpy as np
+
+from skyledger.compiled import in_parallel
 from tests.servers.scenario import Scenario
 
 TARGET_OVER_ONE_CORE, TARGET_OVER_PEER, TARGET_COMPILING = 1.6, 2.5, 2.0
 WARM_UP = 2000  # tracklets
+BURSTS = 300
+
+
+def machine(*_):
+    """What the other cores are worth to work that divides perfectly, in bursts like our kernels'.
+
+    A virtual core that has been idle may have to wait for its host.
+    """
+    angles, count, alone_s, shared_s = np.linspace(0, 1, 50_000), 16, 0.0, 0.0
+
+    def seconds(chunk):
+        started = time.perf_counter()
+        in_parallel(lambda a, b: [np.sin(angles) for _ in range(a, b)], count, chunk)
+        return time.perf_counter() - started
+
+    for _ in range(BURSTS):
+        alone_s, shared_s = alone_s + seconds(count), shared_s + seconds(1)
+    print(f"work that divides perfectly, in bursts: {alone_s / shared_s:.2f}× on all cores")
+    return True
 
 
 def whole_run(scenario, beginning, versions):
@@ -56,7 +80,7 @@ def reaches(seconds, targets):
 
 
 def main():
-    parts = {part.__name__: part for part in (whole_run, compiling)}
+    parts = {part.__name__: part for part in (machine, whole_run, compiling)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("scenario", type=Path, nargs="?", help="by default, a simulated survey")
     parser.add_argument("--peer", type=Path, help="a checkout of another version")
@@ -68,6 +92,8 @@ def main():
         versions["peer"] = {"PYTHONPATH": str(options.peer.resolve() / "services")}
     with tempfile.TemporaryDirectory() as scratch:
         scenario = Scenario(options.scenario, Path(scratch))
+        if not (settings := scenario.folder / "settings.toml").exists():
+            settings.write_text("[forces]\ngravity_degree = 16\n")
         beginning = scenario.folder / "beginning.jsonl"
         beginning.write_bytes(b"\n".join(scenario.lines[:WARM_UP]))
         reached = [parts[name](scenario, beginning, versions) for name in options.only or parts]

@@ -2,10 +2,10 @@
 
     python benchmarks/per_tracklet.py [SCENARIO_DIR]
 
-The folder holds sensors.toml, catalogue.* and tracklets.jsonl.gz; by default a survey of 25,000
-objects is simulated. Screening includes building the index. All the work is the CPU time of the
-three stages and of Redis, from the tracklet as read to the orbit as stored. If the folder has a
-truth file, the tracklets whose own object the pre-filter lost are counted too.
+The folder holds sensors.toml, catalogue.*, tracklets.jsonl.gz and perhaps settings.toml; by default
+a survey of 25,000 objects is simulated. Screening includes building the index. All the work is the
+CPU time of the three stages and of Redis, from the tracklet as read to the orbit as stored. If the
+folder has a truth file, the tracklets whose own object the pre-filter lost are counted too.
 """
 
 import gzip
@@ -34,6 +34,7 @@ from skyledger.formats.observations import read_observations
 from skyledger.formats.sensors import read_sensors
 from skyledger.model.orbit import ElementSet, Orbit
 from skyledger.model.settings import Settings
+from skyledger.model.settings.sources import gather_settings
 from skyledger.simulation.scenario import Scenario
 from skyledger.simulation.survey import Survey
 from skyledger.stages import prefilter
@@ -60,14 +61,20 @@ def as_element_set(record):
     )
 
 
-def sweep_ms(catalogue, tracklets):
-    records = SatrecArray([satrec(as_element_set(record)) for record in catalogue])
-    spent_s = []
-    for tracklet in tracklets[:: len(tracklets) // 40]:
-        start_s = time.process_time()
-        records.sgp4(np.array([J2000_JD]), tracklet.tt_s[:1] / DAY_S)
-        spent_s.append(time.process_time() - start_s)
-    return 1000 * np.median(spent_s)
+class Sweeps:
+    """One after each batch, so that the peer meets the machine in the same state as we do."""
+
+    def __init__(self, catalogue, tracklets):
+        self.spent_s = []
+        self._records = SatrecArray([satrec(as_element_set(record)) for record in catalogue])
+        self._tracklets, self._done = tracklets, 0
+
+    def __call__(self, count):
+        self._done += count
+        days = self._tracklets[self._done - 1].tt_s[:1] / DAY_S
+        start_s = time.thread_time()
+        self._records.sgp4(np.array([J2000_JD]), days)
+        self.spent_s.append(time.thread_time() - start_s)
 
 
 class Screenings:
@@ -104,15 +111,16 @@ def main(folder):
     tracklets = [item.tracklet for item in read if isinstance(item, Sourced)]
     read = read_catalogue(sorted(folder.glob("catalogue.*")))
     catalogue = [item for item in read if isinstance(item, ElementSet | Orbit)]
+    config = folder / "settings.toml"
+    settings = gather_settings(config if config.exists() else None, {})
+    with embedded_store(None) as store:  # to load the kernels
+        feed(loaded_engine(store, sensors, catalogue[:2000], settings), tracklets[:300])
+    screenings, sweeps = Screenings(), Sweeps(catalogue, tracklets)
     with embedded_store(None) as store:
-        feed(loaded_engine(store, sensors, catalogue[:2000]), tracklets[:300])  # loads the kernels
-    screenings = Screenings()
-    with embedded_store(None) as store:
-        work_ms = 1000 * feed(loaded_engine(store, sensors, catalogue), tracklets) / len(tracklets)
-    screening_ms, peer_ms = (
-        1000 * screenings.spent_s / len(tracklets),
-        sweep_ms(catalogue, tracklets),
-    )
+        total_s = feed(loaded_engine(store, sensors, catalogue, settings), tracklets, sweeps)
+    work_ms = 1000 * (total_s - sum(sweeps.spent_s)) / len(tracklets)
+    screening_ms = 1000 * screenings.spent_s / len(tracklets)
+    peer_ms = 1000 * np.mean(sweeps.spent_s)
     passing = np.mean([len(names) for names in screenings.passed.values()])
 
     print(f"{len(tracklets):,} tracklets, {len(catalogue):,} objects")

@@ -24,10 +24,11 @@ def cpu_s(store):
     return time.process_time() + used["used_cpu_user"] + used["used_cpu_sys"]
 
 
-def feed(engine, tracklets):
-    """Return the CPU seconds that all three stages and Redis took."""
+def feed(engine, tracklets, after_batch=lambda count: None):
+    """Return the CPU seconds that all three stages, Redis and `after_batch` took."""
     start_s = cpu_s(engine.store)
-    LocalRun(engine).feed(Sourced(tracklet, "benchmark", 1) for tracklet in tracklets)
+    items = (Sourced(tracklet, "benchmark", 1) for tracklet in tracklets)
+    LocalRun(engine).feed(items, after_batch)
     return cpu_s(engine.store) - start_s
 
 

@@ -8,7 +8,7 @@ import subprocess
 import time
 from functools import partial
 
-from tests.servers.service import SKYLEDGER
+from tests.servers.service import SKYLEDGER, settings_of
 
 BUSY_SKY = ["--low", "1800", "--geostationary", "900", "--withheld", "0.02"]
 """About 400 tracklets an hour, for three days."""
@@ -49,7 +49,7 @@ class Scenario:
             command,
             check=True,
             stdout=subprocess.DEVNULL,
-            env=os.environ | environment,
+            env=os.environ | settings_of(self.folder) | environment,
             preexec_fn=cores and partial(os.sched_setaffinity, 0, cores),
         )
         return time.monotonic() - started

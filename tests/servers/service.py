@@ -40,6 +40,12 @@ def get(port, path):
         return error.code, error.read().decode()
 
 
+def settings_of(scenario):
+    """The variable that names a scenario's settings. They match the forces of a simulated world."""
+    file = scenario / "settings.toml"
+    return {"SKYLEDGER_CONFIG": str(file)} if file.exists() else {}
+
+
 def read_jsonl(path):
     return [json.loads(line) for line in Path(path).read_text().splitlines()]
 
@@ -119,6 +125,8 @@ class Service:
         return done
 
     def init(self, scenario):
+        """Later commands and workers take the scenario's settings, if it has any."""
+        self.environment |= settings_of(scenario)
         catalogues = [
             part for file in scenario.glob("catalogue.*") for part in ("--catalogue", file)
         ]
