@@ -7,7 +7,12 @@ from skyledger.astro.elements import (
     cartesian_jacobian,
     equinoctial_from_cartesian,
     equinoctial_jacobian,
+    positions_km,
+    semi_major_axes_km,
 )
+from skyledger.astro.lanes import WIDTH, rows_of
+from skyledger.astro.vectors import put
+from skyledger.compiled import kernel
 
 STEPS = np.array([1e-10, *[1e-6] * 7])
 
@@ -65,3 +70,16 @@ def test_what_is_no_ellipse_gives_nan():
     assert np.isnan(equinoctial_from_cartesian([[7000.0, 0, 0, 0, 11.0, 0]])).all()
     no_ellipses = [[1e-3, 0.8, 0.8, 0, 0, 0], [-1e-3, 0, 0, 0, 0, 0]]
     assert np.isnan(cartesian_from_equinoctial(no_ellipses)).all()
+
+
+@kernel
+def write_positions(block, axes_km, out):
+    put(rows_of(out), positions_km(rows_of(block), rows_of(axes_km)[0]))
+
+
+def test_eight_positions_at_once_are_those_of_one_at_a_time(elements):
+    for block in elements[:496].reshape(-1, WIDTH, 8):
+        axes_km, found = semi_major_axes_km(block[:, 0]), np.empty((3, WIDTH))
+        write_positions(block.T.copy(), axes_km, found)
+        apart_km = np.linalg.norm(found.T - cartesian_from_equinoctial(block)[:, :3], axis=1)
+        assert (apart_km < 1e-6 * axes_km).all()

@@ -1,6 +1,8 @@
 """Reporting burns and spells of thrust, and withdrawing burns that a new fit refutes."""
 
+from bisect import bisect_right
 from collections.abc import Sequence
+from operator import attrgetter
 
 import numpy as np
 from msgspec.structs import replace
@@ -161,7 +163,7 @@ def _first_suspect(draft: Draft) -> int | None:
     first = max(
         _VISITS_BEFORE - draft.history.forgotten_count,
         len(visits) - _VISITS_WEIGHED,
-        sum(visit.tt_s <= reported_tt_s for visit in visits),
+        bisect_right(visits, reported_tt_s, key=attrgetter("tt_s")),
         1,
     )
     recent = visits[max(first, len(visits) - len(draft.touched) - 2) :]

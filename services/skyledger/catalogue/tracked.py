@@ -6,7 +6,7 @@ import numpy as np
 
 from skyledger.correlation.large_burns import due_tt_s
 from skyledger.estimation.filter.habits import RECORD_WIDTH, records_of
-from skyledger.model.arrays import Bools, Floats, Ints
+from skyledger.model.arrays import Bools, Floats, Ints, stacked
 from skyledger.model.catalogue import Entry
 from skyledger.model.orbit import STATE_SIZE
 
@@ -54,7 +54,7 @@ class Tracked:
             table["has_lead"][rows] = [
                 bool(o.lead) and not (o.thrusting or o.plan) for _, o in fresh
             ]
-            table["elements"][rows] = [own.elements for _, own in fresh]
+            table["elements"][rows] = stacked([own.elements for _, own in fresh], STATE_SIZE)
             table["records"][rows] = records_of([own.habits for _, own in fresh])
 
     def where(self, chosen: Bools | Ints) -> list[Entry]:

@@ -11,7 +11,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from msgspec import Struct
-from msgspec.structs import astuple
 
 from skyledger.astro.constants import DAY_S, EARTH_RADIUS_KM, EARTH_ROTATION_RAD_S
 from skyledger.model import attributable as column
@@ -76,8 +75,9 @@ def background(
     share = min(max(*shares[-2:], _LEAST_SHARE), _GREATEST_SHARE)
     stated = _PRIOR_TRACKLETS / (present[0].total + _PRIOR_TRACKLETS)
     learnt = catalogue_size * share / (1 - share)
-    _, unknown, total = astuple(present[-1])
-    crowd = max(unknown - _STRAY_TRACKLETS, 0.0) / (total - unknown + _STRAY_TRACKLETS)
+    region = present[-1]
+    crowd = max(region.unknown - _STRAY_TRACKLETS, 0.0)
+    crowd /= region.total - region.unknown + _STRAY_TRACKLETS
     return Background(share, stated * stated_objects + (1 - stated) * learnt, crowd)
 
 

@@ -87,7 +87,7 @@ class Evidence:
             log_favour += math.log(_CLAIM_ODDS) * (entry.object_id == self.claimed_id)
         neighbour = track.statistics[update.NEIGHBOUR_LOG_RATIO] + log_rate
         # If an element set is years old, a successor may well have taken its object's place.
-        outdated = track.posteriors.predictions.chance_outdated(track.row)
+        outdated = track.posteriors.predictions.circumstances.outdated.item(track.row)
         successor_odds = outdated / (1 - outdated)
         neighbour += math.log(self._neighbours(entry) + successor_odds)
         self.kept.pop(entry.object_id, None)
@@ -119,9 +119,11 @@ class Evidence:
         weights.sort(reverse=True)
         if weights:
             least = max(log_sum(unknown) + _NEGLIGIBLE_LOG_ODDS, weights[0] + _OUTCLASSED_LOG_ODDS)
-            note_exhausted("candidates", sum(w >= least for w in weights[_MOST_CONTENDERS:]))
+            if len(weights) > _MOST_CONTENDERS:
+                note_exhausted("candidates", sum(w >= least for w in weights[_MOST_CONTENDERS:]))
+                least = max(least, weights[_MOST_CONTENDERS - 1])
             for option in passed:
-                if option.log_weight < max([least, *weights[_MOST_CONTENDERS - 1 :][:1]]):
+                if option.log_weight < least:
                     option.refusal = "likelihood"
         self.live = sorted((o for o in passed if not o.refusal), key=lambda o: -o.log_weight)
         self.log_rest = log_sum([*unknown, *self._dropped(), *(w for w, _ in self.kept.values())])

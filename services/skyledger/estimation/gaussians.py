@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from skyledger.astro.elements import cartesian_from_equinoctial, cartesian_jacobian
-from skyledger.model.arrays import Floats
+from skyledger.model.arrays import Floats, stacked
 from skyledger.model.orbit import LONGITUDE, STATE_SIZE, Estimate
 
 
@@ -21,8 +21,8 @@ def stack(estimates: Sequence[Estimate]) -> tuple[Floats, Floats, Floats]:
     """Epochs (N,), elements (N, S) and covariances (N, S, S)."""
     return (
         np.array([e.tt_s for e in estimates], dtype=np.float64),
-        np.array([e.elements for e in estimates]).reshape(-1, STATE_SIZE),
-        np.array([e.covariance for e in estimates]).reshape(-1, STATE_SIZE, STATE_SIZE),
+        stacked([e.elements for e in estimates], STATE_SIZE),
+        stacked([e.covariance for e in estimates], STATE_SIZE, STATE_SIZE),
     )
 
 

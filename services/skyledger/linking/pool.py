@@ -15,7 +15,7 @@ from skyledger.estimation.batch.least_squares import Fits
 from skyledger.linking.crowding import Crowding
 from skyledger.linking.mean_orbits import MeanOrbits, mean_orbits
 from skyledger.model import attributable as column
-from skyledger.model.arrays import Bools, Floats, Ints
+from skyledger.model.arrays import Bools, Floats, Ints, stacked
 from skyledger.model.attributable import Attributable
 from skyledger.observations.residuals import Packed, pack
 
@@ -42,7 +42,7 @@ class Pool:
 
     @classmethod
     def of(cls, attributables: Sequence[Attributable]) -> Self:
-        summary = np.array([a.summary for a in attributables]).reshape(-1, column.SUMMARY_WIDTH)
+        summary = stacked([a.summary for a in attributables], column.SUMMARY_WIDTH)
         initial, packed = initial_orbits(pack(attributables), summary)
         return cls(
             list(attributables),

@@ -17,7 +17,11 @@ class Columns:
         return len(next(iter(vars(self).values())))
 
     def __getitem__(self, which: Ints | Bools | slice) -> Self:
-        return type(self)(**{name: column[which] for name, column in vars(self).items()})
+        if isinstance(which, slice):
+            return type(self)(**{name: column[which] for name, column in vars(self).items()})
+        # `take` copies whole rows several times as fast as indexing by a mask does.
+        rows = np.arange(len(self))[which]
+        return type(self)(**{name: column.take(rows, 0) for name, column in vars(self).items()})
 
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:

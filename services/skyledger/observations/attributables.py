@@ -175,9 +175,11 @@ def observation_rows(
     frame = tracklets[0].angle_frame
     tt_s = np.concatenate([tracklet.tt_s for tracklet in tracklets]) - calibration.bias[0]
     values = np.concatenate([tracklet.values for tracklet in tracklets])
-    sigmas = np.concatenate(
-        [np.full(t.values.shape, np.nan) if t.sigmas is None else t.sigmas for t in tracklets]
-    )
+    sigmas, first = np.full(values.shape, np.nan), 0
+    for tracklet in tracklets:
+        if tracklet.sigmas is not None:
+            sigmas[first : first + len(tracklet.sigmas)] = tracklet.sigmas
+        first += len(tracklet.tt_s)
     factors = np.array(range_factors(sensor))
     values[:, RANGE:] /= factors
     sigmas[:, RANGE:] /= np.abs(factors)

@@ -11,7 +11,7 @@ from skyledger.astro.measurements import sight
 from skyledger.astro.vectors import Vector, cross, dot, norm, plus, put, scaled, vector_at
 from skyledger.compiled import kernel, local_array
 from skyledger.model import attributable as column
-from skyledger.model.arrays import Floats, Ints
+from skyledger.model.arrays import Floats, Ints, stacked
 from skyledger.model.attributable import Attributable
 
 RESIDUAL = 6
@@ -38,12 +38,12 @@ class Packed(NamedTuple):
 def pack(attributables: Sequence[Attributable]) -> Packed:
     points = [attributable.points for attributable in attributables]
     systematic = np.empty((len(attributables), TIMING + 1))
-    systematic[:, :TIMING] = np.reshape([a.systematic for a in attributables], (-1, TIMING))
+    systematic[:, :TIMING] = stacked([a.systematic for a in attributables], TIMING)
     systematic[:, TIMING] = [attributable.sigma_time_s for attributable in attributables]
     return Packed(
         np.array([attributable.tt_s for attributable in attributables], dtype=np.float64),
         np.cumsum([0, *map(len, points)]),
-        np.concatenate([np.empty((0, column.POINT_WIDTH)), *points]),
+        stacked(points, column.POINT_WIDTH),
         systematic,
     )
 

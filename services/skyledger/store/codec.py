@@ -12,7 +12,7 @@ _DOUBLE = np.dtype("<f8")
 
 def _pack_array(value: Any) -> Any:
     if isinstance(value, np.ndarray):
-        return value.shape, value.astype(_DOUBLE, copy=False).tobytes()
+        return value.shape, (value if value.dtype is _DOUBLE else value.astype(_DOUBLE)).tobytes()
     if isinstance(value, np.generic):
         return value.item()
     raise NotImplementedError(f"cannot store a {type(value).__name__}")

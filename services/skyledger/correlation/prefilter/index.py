@@ -23,11 +23,12 @@ from skyledger.estimation.filter import plans
 from skyledger.estimation.filter.habits import is_satellite
 from skyledger.estimation.gaussians import stack
 from skyledger.estimation.thrust import greatest_thrust_m_s2
-from skyledger.model.arrays import Floats, Ints
+from skyledger.model.arrays import Floats, Ints, stacked
 from skyledger.model.attributable import (
     AT_DIRECTION_RATE,
     AT_SIGMA_ANGLE,
     AT_SIGMA_RANGE,
+    SUMMARY_WIDTH,
     Attributable,
 )
 from skyledger.model.budgets import note_exhausted
@@ -131,7 +132,7 @@ class Screen:
         if not self._slot_of or not attributables:
             return found
         tt_s = np.array([attributable.tt_s for attributable in attributables])
-        summaries = np.concatenate([one.summary for one in attributables]).reshape(len(tt_s), -1)
+        summaries = stacked([one.summary for one in attributables], SUMMARY_WIDTH)
         # A lone point has no rate by which its timing error could have entered its sigmas.
         lone = np.isnan(summaries[:, AT_DIRECTION_RATE])
         timing_s = lone * [attributable.sigma_time_s for attributable in attributables]

@@ -13,7 +13,7 @@ import numpy as np
 
 from skyledger.astro.constants import DAY_S
 from skyledger.estimation.filter.modes import JUMP_SHARES, JUMPS
-from skyledger.model.arrays import Bools, Floats, Ints
+from skyledger.model.arrays import Bools, Floats, Ints, stacked
 from skyledger.model.catalogue import Entry
 
 RECORD_WIDTH = 1 + int(JUMPS.sum())
@@ -59,7 +59,7 @@ def is_unlisted_satellite(entry: Entry) -> bool:
 def records_of(records: Sequence[Floats | None]) -> Floats:
     """Shape (N, 1 + J). A record that was kept for other modes starts afresh."""
     usable = [_BLANK if own is None or len(own) != RECORD_WIDTH else own for own in records]
-    return np.concatenate([_BLANK[:0], *usable]).reshape(-1, RECORD_WIDTH)
+    return stacked(usable, RECORD_WIDTH)
 
 
 def fleet_records(records: Floats, fleet: Ints, numbers: Mapping[str, int]) -> dict[str, Floats]:

@@ -140,6 +140,8 @@ class Circumstances(NamedTuple):
     elapsed_s: Floats
     noise_levels: Floats
     """Shape (N, 3): the three of `Estimate`; NaN for an element set."""
+    outdated: Floats
+    """`chance_outdated` for an element set; 0 for an estimate."""
     kept: Floats
     """The chance that the object was kept on the station of its element set."""
     light: Floats
@@ -177,7 +179,7 @@ def _write_tables(
         days *= from_set or span_s > _SIMULTANEOUS_S
         powered, kept, set_age_s = given.powered[row], given.kept[row], span_s * from_set
         stopping = -powered * math.expm1(-_THRUST_STOPS_PER_DAY * days)
-        outdated, total = chance_outdated(set_age_s), 0.0
+        outdated, total = given.outdated[row], 0.0
         for jump in range(given.rates.shape[1]):
             total += given.rates[row, jump] * days
         for m in range(MODE_COUNT):
@@ -243,7 +245,6 @@ def _covering_share(chance: Floats) -> Floats:
     return share
 
 
-@kernel
 def chance_outdated(set_age_s: float) -> float:
     """That an object has left the orbit of its element set, and perhaps another has its place."""
     return -math.expm1(-max(set_age_s - _OLD_SET_S, 0.0) / _SET_LIFETIME_S)

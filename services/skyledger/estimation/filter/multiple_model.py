@@ -21,8 +21,8 @@ from skyledger.estimation.filter.predictions import Predictions, next_leads
 from skyledger.estimation.filter.state import AIR, AIRS, THRUSTS, WIDTH, block_of
 from skyledger.estimation.filter.time_update import Known, Predictor
 from skyledger.estimation.gaussians import mixture
-from skyledger.model.arrays import Bools, Floats, Ints
-from skyledger.model.attributable import AT_SITE, Attributable
+from skyledger.model.arrays import Bools, Floats, Ints, stacked
+from skyledger.model.attributable import AT_SITE, SUMMARY_WIDTH, Attributable
 from skyledger.model.catalogue import Behaviour, Step
 from skyledger.model.orbit import (
     DRAG,
@@ -37,7 +37,7 @@ from skyledger.observations.residuals import pack
 
 __all__ = ["Filter", "Known", "ModePriors", "Posteriors", "Predictions"]
 
-_UPDATES_PER_TASK = 32
+_UPDATES_PER_TASK = 16
 _NEAREST_KM = 100.0  # that an object can be told from the satellite that carries the sensor
 _LEAST_POWERED = 0.02  # with less chance than this, thrust leaves the state
 
@@ -206,7 +206,7 @@ def _estimate(
 
 def _carriers(elements: Floats, attributables: Sequence[Attributable]) -> Ints:
     """The rows whose object rides with its sensor. From so near, it would fit any direction."""
-    sites_km = np.reshape([a.summary[AT_SITE : AT_SITE + 3] for a in attributables], (-1, 3))
+    sites_km = stacked([a.summary for a in attributables], SUMMARY_WIDTH)[:, AT_SITE : AT_SITE + 3]
     rows = np.flatnonzero(np.linalg.norm(sites_km, axis=1) > EARTH_RADIUS_KM + _NEAREST_KM)
     if rows.size:
         apart_km = cartesian_from_equinoctial(elements[rows])[:, :3] - sites_km[rows]

@@ -10,10 +10,11 @@ from skyledger.astro.elements import (
     write_cartesian,
     write_equinoctial_jacobian,
 )
-from skyledger.astro.vectors import dot, norm, vector_at
+from skyledger.astro.vectors import dot, norm, plus, vector_at
 from skyledger.compiled import kernel, local_array
 from skyledger.model.arrays import Floats
 from skyledger.model.orbit import LONGITUDE, MOTION
+from skyledger.observations.residuals import oblate_gravity
 
 _SLOPE = 3e-3  # the change of a low orbit's osculating elements, for each radian along it
 _UNMAPPED_SLOPE = 1e-4  # the part of that which J2 and the transition matrix miss
@@ -29,11 +30,8 @@ def write_slope(elements: Floats, slope: Floats) -> None:
     state, jacobian = local_array(6), local_array(6, 6)
     write_cartesian(elements, state)
     write_equinoctial_jacobian(elements, jacobian)
-    x, y, z = vector_at(state)
-    radius_km = norm((x, y, z))
-    oblate = -1.5 * J2 * MU_KM3_S2 * EARTH_RADIUS_KM**2 / radius_km**5
-    level = oblate * (1.0 - 5.0 * (z / radius_km) ** 2)
-    pull = level * x, level * y, (level + 2.0 * oblate) * z
+    position = vector_at(state)
+    pull = plus(oblate_gravity(position), MU_KM3_S2 / norm(position) ** 3, position)
     motion, h, k, p, q = elements[MOTION], elements[1], elements[2], elements[3], elements[4]
     for i in range(LONGITUDE):
         slope[i] = dot(vector_at(jacobian[i, 3:]), pull) / motion

@@ -1,6 +1,5 @@
 """Objects carried to given times, as the measurement update and its callers need them."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,7 +9,7 @@ import numpy as np
 from skyledger.astro import analytic
 from skyledger.astro.elements import perigee_heights_km
 from skyledger.estimation.filter.mode_priors import Workspace, write_all_published
-from skyledger.estimation.filter.modes import Circumstances, chance_outdated, mode_tables
+from skyledger.estimation.filter.modes import Circumstances, mode_tables
 from skyledger.estimation.filter.parts import LIGHT, NOISE, Parts
 from skyledger.estimation.filter.state import THRUSTS, WIDTH, block_of
 from skyledger.model.arrays import Bools, Floats
@@ -64,11 +63,6 @@ class Predictions:
     @property
     def covariance(self) -> Floats:
         return self.full_covariance[:, :STATE_SIZE, :STATE_SIZE]
-
-    def chance_outdated(self, row: int) -> float:
-        """That an old element set no longer describes its object; 0 for an estimate."""
-        from_set = math.isnan(self.circumstances.noise_levels[row, 0])
-        return chance_outdated(abs(self.elapsed_s[row])) if from_set else 0.0
 
     @property
     def process_noise(self) -> Floats:

@@ -13,7 +13,7 @@ from skyledger.estimation import thrust
 from skyledger.estimation.density import FORECAST_FACTOR, Density
 from skyledger.estimation.element_sets import priors, station_keeping
 from skyledger.estimation.filter import habits, plans, process_noise
-from skyledger.estimation.filter.modes import Circumstances
+from skyledger.estimation.filter.modes import Circumstances, chance_outdated
 from skyledger.estimation.filter.parts import (
     CARRIED,
     NOISE,
@@ -25,7 +25,7 @@ from skyledger.estimation.filter.parts import (
 )
 from skyledger.estimation.filter.predictions import Predictions
 from skyledger.estimation.filter.state import AIR, THRUSTS, WIDTH, full_states, observe, widened
-from skyledger.model.arrays import Bools, Floats, Ints
+from skyledger.model.arrays import Bools, Floats, Ints, stacked
 from skyledger.model.catalogue import Entry, revolutions_a_day
 from skyledger.model.orbit import DRAG, MOTION, STATE_SIZE, THRUSTING_SIZE, Estimate
 from skyledger.model.settings.correlation import CorrelationSettings
@@ -76,6 +76,7 @@ class Predictor:
             Circumstances(
                 elapsed_s,
                 noise_levels=np.full((count, 3), np.nan),
+                outdated=np.zeros(count),
                 kept=np.zeros(count),
                 light=np.zeros(count),
                 powered=np.zeros(count),
@@ -171,7 +172,7 @@ class Predictor:
         )
 
         pushing = before.copy()
-        pushing[:, :STATE_SIZE] -= [source.elements for source in sources]
+        pushing[:, :STATE_SIZE] -= stacked([source.elements for source in sources], STATE_SIZE)
         pushing[:, DRAG] = before[:, DRAG]
         made.pushed[rows] = (transition[:, :6] * pushing[:, None, :]).sum(axis=2)
         leads = np.array([source.lead or (np.nan, np.nan) for source in sources])
@@ -215,6 +216,8 @@ class Predictor:
         made.parts.covariances[rows, NOISE, :STATE_SIZE, :STATE_SIZE] = noise
         made.parts.stations[rows, 0] = station.elements[:, :6]
         made.parts.stations[rows, 1:] = station.covariance[:, :6, :6]
+        ages_s = np.abs(made.elapsed_s[rows]).tolist()
+        made.circumstances.outdated[rows] = [*map(chance_outdated, ages_s)]
         made.circumstances.kept[rows] = station.chance
         made.circumstances.powered[rows] = _GUESSED_POWERED * powered
 
