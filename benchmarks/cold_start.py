@@ -14,6 +14,8 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
+from surveys import reporting_steal
+
 from skyledger.store import tables
 from skyledger.store.store import Store
 from tests.servers.scenario import Scenario
@@ -50,7 +52,7 @@ def main():
         seconds = []
         for count in (1, 2):
             redis.client.flushall()
-            with Service(kafka, redis, Path(scratch)) as service:
+            with Service(kafka, redis, Path(scratch)) as service, reporting_steal():
                 seconds.append(build_catalogue(service, scenario, count))
     print(f"{seconds[0] / seconds[1]:.2f}× (target {TARGET_RATIO})")
     return seconds[0] < TARGET_RATIO * seconds[1]

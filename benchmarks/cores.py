@@ -18,6 +18,7 @@ from pathlib import Path
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import numpy as np
+from surveys import reporting_steal
 
 from skyledger.compiled import in_parallel
 from tests.servers.scenario import Scenario
@@ -96,7 +97,10 @@ def main():
             settings.write_text("[forces]\ngravity_degree = 16\n")
         beginning = scenario.folder / "beginning.jsonl"
         beginning.write_bytes(b"\n".join(scenario.lines[:WARM_UP]))
-        reached = [parts[name](scenario, beginning, versions) for name in options.only or parts]
+        reached = []
+        for name in options.only or parts:
+            with reporting_steal():
+                reached.append(parts[name](scenario, beginning, versions))
     return not all(reached)
 
 

@@ -3,12 +3,16 @@
 import resource
 import sys
 import time
+from contextlib import contextmanager
+from pathlib import Path
 
 from skyledger.catalogue.engine import Engine
 from skyledger.catalogue.loading import load_catalogue, load_sensors
 from skyledger.formats.items import Sourced
 from skyledger.model.settings import Settings
 from skyledger.stages.driver import LocalRun
+
+_STAT = Path("/proc/stat")
 
 
 def loaded_engine(store, sensors, catalogue, settings=None):
@@ -30,6 +34,21 @@ def feed(engine, tracklets, after_batch=lambda count: None):
     items = (Sourced(tracklet, "benchmark", 1) for tracklet in tracklets)
     LocalRun(engine).feed(items, after_batch)
     return cpu_s(engine.store) - start_s
+
+
+@contextmanager
+def reporting_steal():
+    """Print the CPU time that a virtual machine's host withheld, if Linux says. It voids a race."""
+
+    def ticks():
+        fields = [*map(int, _STAT.read_text().split()[1:9])] if _STAT.exists() else [0]
+        return fields[-1], sum(fields)
+
+    before = ticks()
+    yield
+    stolen, total = (now - then for now, then in zip(ticks(), before, strict=True))
+    if total:
+        print(f"  the host withheld {stolen / total:.0%} of the cores' time", flush=True)
 
 
 def peak_mib():
