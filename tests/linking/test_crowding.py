@@ -54,7 +54,7 @@ def launch():
 def test_a_train_is_tight_until_it_spreads_and_a_lone_object_never_is(launch):
     pool = Pool.of([]).extended(compress(launch.tracklets(), launch.sensors))
     days = (pool.tt_s - launch.scenario.start_tt_s) / DAY_S
-    in_launch = pool.where(lambda a: launch.truth.origins[a.tracklet_id] != "1")
+    in_launch = np.array([launch.truth.origins[key] != "1" for key in pool.ids])
     assert pool.in_tight_train[in_launch & (days < 0.3)].mean() > 0.6
     assert not pool.in_tight_train[days > 2].any()
     assert np.isinf(pool.safe_gaps_s[~in_launch]).all()

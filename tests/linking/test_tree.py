@@ -78,11 +78,13 @@ def test_the_order_and_batching_of_arrival_do_not_matter(low):
 def test_the_index_loses_nothing_that_the_gate_would_pass(low, monkeypatch):
     orbits = Pool.of([a for own in low.values() for a in own[:2]]).mean
     indexed = mean_orbits.match(orbits, orbits, 14 * DAY_S, 1e-6, 100)
-    every = np.indices((len(orbits),) * 2).reshape(2, -1).T.copy()
-    assert len(OrbitIndex(orbits.keys).nearest(orbits.keys, 14 * DAY_S, 38, 500)[0]) < 0.03 * len(
-        every
-    )
-    monkeypatch.setattr(OrbitIndex, "nearest", lambda *_: (every, 0))
+    passed, _ = OrbitIndex(orbits.keys).nearest(orbits.keys, 14 * DAY_S, 38, 500)
+    assert len(passed) < 0.03 * len(orbits) ** 2
+
+    def every_pair(_, keys, *__):
+        return np.indices((len(keys), len(orbits))).reshape(2, -1).T.copy(), 0
+
+    monkeypatch.setattr(OrbitIndex, "nearest", every_pair)
     assert len(indexed) == len(mean_orbits.match(orbits, orbits, 14 * DAY_S, 1e-6, 100))
 
 

@@ -1,6 +1,7 @@
 """The uncorrelated tracks (UCTs) that may still be linked, as arrays."""
 
-from collections.abc import Callable, Sequence
+import operator
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
@@ -28,6 +29,8 @@ class Pool:
     """Rows are in order of arrival. A pool is immutable: its methods return a new one."""
 
     attributables: list[Attributable]
+    ids: list[str]
+    """Theirs, in a list that can be searched without a step of Python for each."""
     start_tt_s: Floats
     end_tt_s: Floats
     sensor: Ints
@@ -46,6 +49,7 @@ class Pool:
         initial, packed = initial_orbits(pack(attributables), summary)
         return cls(
             list(attributables),
+            [a.tracklet_id for a in attributables],
             np.array([a.start_tt_s for a in attributables]),
             np.array([a.end_tt_s for a in attributables]),
             np.array([crc32(a.sensor_id.encode()) for a in attributables], dtype=np.int64),
@@ -65,6 +69,7 @@ class Pool:
         early, late = self.packed, later.packed
         pool = type(self)(
             self.attributables + later.attributables,
+            self.ids + later.ids,
             np.concatenate([self.start_tt_s, later.start_tt_s]),
             np.concatenate([self.end_tt_s, later.end_tt_s]),
             np.concatenate([self.sensor, later.sensor]),
@@ -84,9 +89,10 @@ class Pool:
         return replace(pool, crowding=pool.crowding.with_neighbours(*tracks, len(self)))
 
     def __getitem__(self, kept: Bools) -> Self:
-        counts = np.diff(self.packed.first)
+        counts, flags = np.diff(self.packed.first), kept.tolist()
         return type(self)(
-            list(compress(self.attributables, kept)),
+            list(compress(self.attributables, flags)),
+            list(compress(self.ids, flags)),
             self.start_tt_s[kept],
             self.end_tt_s[kept],
             self.sensor[kept],
@@ -94,7 +100,7 @@ class Pool:
             Packed(
                 self.tt_s[kept],
                 np.concatenate([[0], np.cumsum(counts[kept])]),
-                self.packed.points[np.repeat(kept, counts)],
+                self.packed.points.compress(np.repeat(kept, counts), axis=0),
                 self.packed.systematic[kept],
             ),
             self.initial[kept],
@@ -130,11 +136,16 @@ class Pool:
         near = np.abs(self.tt_s[members] - self.tt_s[rows, None]) <= safe_s
         return np.asarray((near & (members >= 0)).any(axis=1))
 
-    def where(self, test: Callable[[Attributable], bool]) -> Bools:
-        return np.fromiter(map(test, self.attributables), np.bool_, len(self))
+    def among(self, tracklet_ids: Container[str]) -> Bools:
+        return np.fromiter(map(tracklet_ids.__contains__, self.ids), np.bool_, len(self))
+
+    def unchanged_in(self, ucts: Mapping[str, Attributable]) -> Bools:
+        """By identity, since a tracklet that was compressed again has kept its name."""
+        same = map(operator.is_, map(ucts.get, self.ids), self.attributables)
+        return np.fromiter(same, np.bool_, len(self))
 
     def tracklet_ids(self, members: Ints) -> tuple[str, ...]:
-        return tuple(self.attributables[row].tracklet_id for row in members.tolist() if row >= 0)
+        return tuple(self.ids[row] for row in members.tolist() if row >= 0)
 
     def visits(self, members: Ints, apart_s: Floats | float) -> Ints:
         """The number of separate visits in each set: members closer than `apart_s` are one."""

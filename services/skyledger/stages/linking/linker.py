@@ -9,10 +9,8 @@ import numpy as np
 
 from skyledger.catalogue.engine import Engine
 from skyledger.catalogue.records import fingerprint
-from skyledger.linking.pool import Pool
 from skyledger.linking.selection import choose
 from skyledger.linking.tree import Grower, Tree
-from skyledger.model.arrays import Bools
 from skyledger.model.attributable import Attributable
 from skyledger.model.budgets import note_exhausted
 from skyledger.model.messages import PROMOTIONS, Promotion
@@ -124,7 +122,7 @@ class _SectorLinker:
         tree = _reopened(tree, answered.values(), ucts)
         fresh = [ucts[key] for key in awaited if key in ucts]
         tree = self._grower.grow(tree, fresh, self._new_guests(tree, ucts, len(fresh)))
-        held = _rows_among(tree.pool, {key for keys in pending.values() for key in keys})
+        held = tree.pool.among({key for keys in pending.values() for key in keys})
         tree, chosen, probabilities = choose(self._grower, tree, held)
 
         for key in awaited:
@@ -156,7 +154,7 @@ class _SectorLinker:
         room = self._grower.settings.max_hypotheses - len(tree.pool) - fresh_count
         if self._sectors.count == 1 or not fresh_count or room <= 0:
             return []
-        absent = ucts.keys() - {uct.tracklet_id for uct in tree.pool.attributables}
+        absent = ucts.keys() - tree.pool.ids
         guests = [ucts[key] for key in absent if self._sectors.home(key) != self.sector]
         return sorted(guests, key=lambda uct: (uct.tt_s, uct.tracklet_id))[-room:]
 
@@ -169,9 +167,11 @@ class _SectorLinker:
 
         A full pool drops the UCTs that are in no hypothesis first, and of those the oldest.
         """
-        kept = tree.pool.where(lambda a: a.tracklet_id in ucts and a.tracklet_id not in awaited)
+        pool = tree.pool
+        kept = pool.among(ucts) & ~pool.among(awaited)
         if self._sectors.count > 1:  # A guest that was compressed again waits in no queue of ours.
-            kept &= tree.pool.where(lambda a: _is_same(a, ucts.get(a.tracklet_id, a)))
+            for row in np.flatnonzero(kept & ~pool.unchanged_in(ucts)).tolist():
+                kept[row] = ucts[pool.ids[row]].summary.tobytes() == pool.summary[row].tobytes()
         if (excess := int(kept.sum()) + len(awaited) - self._grower.settings.max_hypotheses) > 0:
             rows = np.flatnonzero(kept)
             linked = np.isin(rows, tree.hypotheses.members)
@@ -180,20 +180,12 @@ class _SectorLinker:
         return tree.keeping_rows(kept)
 
 
-def _is_same(one: Attributable, other: Attributable) -> bool:
-    return one is other or one.summary.tobytes() == other.summary.tobytes()
-
-
-def _rows_among(pool: Pool, keys: set[str]) -> Bools:
-    return pool.where(lambda a: a.tracklet_id in keys) if keys else np.zeros(len(pool), np.bool_)
-
-
 def _reopened(
     tree: Tree, answered: Iterable[tuple[str, ...]], ucts: Mapping[str, Attributable]
 ) -> Tree:
     """A proposal that lost some of its tracklets was not refused: what is left may try again."""
     left = {key for keys in answered if not {*keys} <= ucts.keys() for key in keys}
-    touched = tree.hypotheses.having(_rows_among(tree.pool, left))
+    touched = tree.hypotheses.having(tree.pool.among(left))
     return replace(tree, proposed=tree.proposed & ~touched)
 
 

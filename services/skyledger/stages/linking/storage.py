@@ -26,14 +26,13 @@ def read_tree(
     """
     store, linked = transaction.store, dict(ucts)
     numbers = np.array([*map(int, store.keys(table))], dtype=np.int64)
-    # By identity, since a tracklet that was compressed again has kept its name.
-    old = old.keeping_rows(old.pool.where(lambda a: linked.get(a.tracklet_id) is a))
+    old = old.keeping_rows(old.pool.unchanged_in(linked))
     old = old.keeping(np.isin(old.numbers, numbers) & ~old.proposed)
 
-    for attributable in old.pool.attributables:
-        del linked[attributable.tracklet_id]
+    for key in old.pool.ids:
+        del linked[key]
     pool = old.pool.extended(sorted(linked.values(), key=lambda a: (a.tt_s, a.tracklet_id)))
-    row_of = {attributable.tracklet_id: row for row, attributable in enumerate(pool.attributables)}
+    row_of = {key: row for row, key in enumerate(pool.ids)}
     unread = [*map(str, np.setdiff1d(numbers, old.numbers).tolist())]
     stored = {}
     for key, hypothesis in store.get_many(table, unread).items():
