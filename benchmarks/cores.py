@@ -1,10 +1,11 @@
 """`run` on all cores, beside one core and beside an earlier version; and the wait for the compiler.
 
-    python benchmarks/cores.py [SCENARIO_DIR] [--peer CHECKOUT] [--only PART]...
+    python benchmarks/cores.py [SCENARIO_DIR] [--peer CHECKOUT] [--only PART]... [--rounds N]
 
-Times are wall times of the whole command. Each version first compiles its kernels on a slice of the
-same survey. The peer runs in this interpreter, with the same libraries. Both take the survey's
-settings.toml, or else 16×16 gravity, since their default fields may differ.
+Times are wall times of the whole command. The sides take turns, since a machine's speed drifts, and
+their means are compared. Each version first compiles its kernels on a slice of the same survey. The
+peer runs in this interpreter, with the same libraries. Both take the survey's settings.toml, or
+else 16×16 gravity, since their default fields may differ.
 """
 
 import argparse
@@ -13,6 +14,7 @@ import os
 import sys
 import tempfile
 import time
+from collections import defaultdict
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
@@ -46,35 +48,38 @@ def machine(*_):
     return True
 
 
-def whole_run(scenario, beginning, versions):
-    seconds, out = {}, scenario.folder
-    for name, environment in versions.items():
+def whole_run(scenario, beginning, versions, rounds):
+    seconds, out = defaultdict(list), scenario.folder
+    for environment in versions.values():
         scenario.run(out / "warm", beginning, **environment)
-        seconds[name] = scenario.run(out / name, **environment)
-    seconds["one core"] = scenario.run(out / "one core", cores={min(os.sched_getaffinity(0))})
-    print(", ".join(f"{name} {s:.1f} s" for name, s in seconds.items()))
+    sides = versions | {"one core": {"cores": {min(os.sched_getaffinity(0))}}}
+    for _ in range(rounds):
+        for name, options in sides.items():
+            seconds[name].append(scenario.run(out / name, **options))
     names = [file.name for file in (out / "ours").glob("*.jsonl")]
     same, _, _ = filecmp.cmpfiles(out / "ours", out / "one core", names, shallow=False)
     print(f"the same on one core: {len(same)} of {len(names)} files")
     targets = {"one core": TARGET_OVER_ONE_CORE, "peer": TARGET_OVER_PEER}
-    return same == names and reaches(seconds, targets)
+    return reaches(seconds, targets) and same == names
 
 
-def compiling(scenario, beginning, versions):
+def compiling(scenario, beginning, versions, rounds):
     """The time that a first run takes beyond a second."""
-    seconds, out = {}, scenario.folder
-    for name, environment in versions.items():
-        cache = {"NUMBA_CACHE_DIR": str(out / f"{name} kernels")}
-        first, second = (
-            scenario.run(out / "warm", beginning, **environment, **cache) for _ in "12"
-        )
-        seconds[name] = first - second
-        print(f"{name}: first run {first:.1f} s, second {second:.1f} s", flush=True)
+    seconds, out = defaultdict(list), scenario.folder
+    for turn in range(rounds):
+        for name, environment in versions.items():
+            cache = {"NUMBA_CACHE_DIR": str(out / f"{name} kernels {turn}")}
+            first, second = (
+                scenario.run(out / "warm", beginning, **environment, **cache) for _ in "12"
+            )
+            seconds[name].append(first - second)
     return reaches(seconds, {"peer": TARGET_COMPILING})
 
 
 def reaches(seconds, targets):
-    ratios = {name: seconds[name] / seconds["ours"] for name in targets if name in seconds}
+    for name, own in seconds.items():
+        print(f"{name}: {np.mean(own):.1f} s ({', '.join(f'{s:.1f}' for s in own)})")
+    ratios = {n: sum(seconds[n]) / sum(seconds["ours"]) for n in targets if n in seconds}
     for name, ratio in ratios.items():
         print(f"beside {name}: {ratio:.2f}× (target {targets[name]})", flush=True)
     return all(ratio >= targets[name] for name, ratio in ratios.items())
@@ -86,6 +91,7 @@ def main():
     parser.add_argument("scenario", type=Path, nargs="?", help="by default, a simulated survey")
     parser.add_argument("--peer", type=Path, help="a checkout of another version")
     parser.add_argument("--only", choices=parts, action="append")
+    parser.add_argument("--rounds", type=int, default=3)
     options = parser.parse_args()
     os.environ.pop("SKYLEDGER_THREADS", None)
     versions = {"ours": {}}
@@ -100,7 +106,7 @@ def main():
         reached = []
         for name in options.only or parts:
             with reporting_steal():
-                reached.append(parts[name](scenario, beginning, versions))
+                reached.append(parts[name](scenario, beginning, versions, options.rounds))
     return not all(reached)
 
 
