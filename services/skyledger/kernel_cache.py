@@ -50,9 +50,21 @@ def attach_cache(dispatcher: Any, source_digest: str) -> None:
         def compile_in_turn(signature: Any) -> Any:
             # Callers are claimed before the kernels that they call, so no two processes deadlock.
             with global_compiler_lock, _claimed(dispatcher, _PATIENCE_S), _collecting_rarely():
-                return compile_alone(signature)
+                return _on_roomy_stack(compile_alone, signature)
 
         dispatcher.compile = compile_in_turn
+
+
+def _on_roomy_stack(function: Callable[[Any], Any], argument: Any) -> Any:
+    """CPython keeps frames in blocks of 16 KiB, which it maps and unmaps as the depth changes.
+
+    That costs the compiler a twentieth of its time. This frame is declared so large that it gets a
+    block of 1 MiB, and half of that is left for the calls below it.
+    """
+    return function(argument)
+
+
+_on_roomy_stack.__code__ = _on_roomy_stack.__code__.replace(co_stacksize=1 << 16)
 
 
 def is_claimed(dispatcher: Any) -> bool:

@@ -11,9 +11,23 @@ from functools import cached_property
 from typing import Any
 
 from llvmlite.binding import Linkage, create_new_module_pass_manager  # type: ignore[import-untyped]
+from numba.core import typed_passes, untyped_passes
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 from numba.core.registry import CPUDispatcher
+
+# Passes for what no kernel has: with blocks, closures, comprehensions and whole-array arithmetic.
+_UNUSED = (
+    untyped_passes.WithLifting,
+    untyped_passes.InlineClosureLikes,
+    untyped_passes.MakeFunctionToJitFunction,
+    untyped_passes.InlineInlinables,
+    untyped_passes.FindLiterallyCalls,
+    untyped_passes.LiteralUnroll,
+    untyped_passes.LiteralPropagationSubPipelinePass,
+    typed_passes.NopythonRewrites,
+    typed_passes.DumpParforDiagnostics,
+)
 
 
 class _Library(JITCodeLibrary):  # type: ignore[misc]
@@ -29,17 +43,28 @@ class _Library(JITCodeLibrary):  # type: ignore[misc]
 
 
 class _Part(_Library):
-    """Code that is only linked into other code."""
+    """Code that is only linked into other code. What it calls is left for the whole to link."""
 
-    def _optimize_final_module(self) -> None:
-        return
-
-    def _finalize_final_module(self) -> None:
+    def finalize(self) -> None:
         self._finalized = True
 
 
 class _Whole(_Library):
     """Code that Python calls. Nothing else calls its parts, so LLVM may change them freely."""
+
+    def finalize(self) -> None:
+        """LLVM links only what is already called, so each part must follow all its callers."""
+        callees_first: dict[Any, None] = {}
+
+        def visit(libraries: list[Any]) -> None:
+            for library in libraries:
+                if library not in callees_first:
+                    visit(library._linking_libraries if isinstance(library, _Part) else [])
+                    callees_first[library] = None
+
+        visit(self._linking_libraries)
+        self._linking_libraries: list[Any] = [*reversed(callees_first)]
+        super().finalize()
 
     def _optimize_final_module(self) -> None:
         for function in self._final_module.functions:
@@ -49,7 +74,15 @@ class _Whole(_Library):
         passes.run(self._final_module, builder)
 
 
-class _PartCompiler(Compiler):  # type: ignore[misc]
+class _LeanCompiler(Compiler):  # type: ignore[misc]
+    def define_pipelines(self) -> Any:
+        [pipeline] = super().define_pipelines()
+        pipeline.passes = [(step, why) for step, why in pipeline.passes if step not in _UNUSED]
+        pipeline.finalize()
+        return [pipeline]
+
+
+class _PartCompiler(_LeanCompiler):
     def compile_extra(self, function: Callable[..., Any]) -> Any:
         state = self.state
         state.library = _Part(state.targetctx.codegen(), function.__qualname__)
@@ -63,7 +96,7 @@ class _PartCompiler(Compiler):  # type: ignore[misc]
         return super().define_pipelines()
 
 
-class _WholeCompiler(Compiler):  # type: ignore[misc]
+class _WholeCompiler(_LeanCompiler):
     def compile_extra(self, function: Callable[..., Any]) -> Any:
         self.state.library = _Whole(self.state.targetctx.codegen(), function.__qualname__)
         self.state.library.enable_object_caching()
