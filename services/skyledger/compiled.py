@@ -40,7 +40,8 @@ _OPTIONS = {
 def kernel(function: _Function) -> _Function:
     """Compile a function on first use, release the GIL while it runs, and cache it on disk.
 
-    It counts no references, so slices and calls are free. It can make only `local_array`s.
+    It counts no references, so slices and calls are free. It can make only `local_array`s, and has
+    no closures or comprehensions.
     """
     return _compile(function, allocates=False)
 

@@ -16,7 +16,7 @@ from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 from numba.core.registry import CPUDispatcher
 
-# Passes for what no kernel has: with blocks, closures, comprehensions and whole-array arithmetic.
+# Passes for what no kernel has: with blocks, closures, comprehensions, and array expressions.
 _UNUSED = (
     untyped_passes.WithLifting,
     untyped_passes.InlineClosureLikes,

@@ -147,9 +147,8 @@ def positions_km(elements: Rows, axis_km: Lanes) -> Vector:
     """Of eight orbits at once, to a part in a million. Kepler's equation goes by Newton's rule."""
     h, k, mean_longitude = elements[1], elements[2], elements[5]
     cosine, sine = cosine_and_sine(mean_longitude * (1.0 / math.tau))
-    lead = (k * sine - h * cosine) / math.sqrt(
-        (k - cosine) * (k - cosine) + (h - sine) * (h - sine)
-    )
+    # F - λ begins at e sin M / √(1 - 2e cos M + e²), which is right to the order of e².
+    lead = (k * sine - h * cosine) / norm((k - cosine, h - sine, 0.0 * h))
     for _ in range(30):
         cosine, sine = cosine_and_sine((mean_longitude + lead) * (1.0 / math.tau))
         step = (k * sine - h * cosine - lead) / (1.0 - k * cosine - h * sine)
