@@ -19,6 +19,8 @@ from skyledger.model.decisions import Association, Candidate
 from skyledger.model.errors import InputError
 from skyledger.model.settings.service import ServiceSettings
 from skyledger.service.avro_records import write_message
+from skyledger.service.integrity import StoreLost
+from skyledger.service.positions import Cursor
 from skyledger.simulation.scenario import RADAR, Scenario
 from skyledger.simulation.survey import Survey
 from skyledger.stages.prefilter import Prefilter
@@ -28,6 +30,7 @@ from skyledger.store.embedded import server_binary
 from skyledger.store.store import Store
 from skyledger.transport.avro import AvroCodec
 from skyledger.transport.clients import make_producer
+from skyledger.transport.inbox import Inbox
 from skyledger.transport.topics import Cluster
 from tests.servers import accidents
 from tests.servers.chaos import decided, faults_against_store
@@ -367,3 +370,21 @@ def test_workers_say_that_their_settings_differ_and_read_new_space_weather(
         file.write_text(head + "2024-04-21,250,250,10\n")
         eventually(lambda: "read the space weather" in caplog.text and not unready())
     assert "differ on forces.space_weather_file" in caplog.text
+
+
+def test_a_partition_taken_over_as_the_store_is_lost_is_read_again(service, feed):
+    with service.working(*KINDS):
+        feed.send(service, 0, 1)
+    store, cluster = Store(service.redis.client, service.namespace), Cluster(service.settings)
+    inbox = Inbox(service.settings, "tracklets", "prefilter")
+    cursor = Cursor(store, cluster, inbox, "tracklets", cluster.describe()["tracklets"].identity)
+    inbox.start()
+    eventually(lambda: [*inbox.waiting().values()] == [[], []])
+    service.redis.client.flushall()
+    with pytest.raises(StoreLost):
+        cursor.align()
+    inbox.close(10)
+    service.load(feed.folder)
+    with service.working(*KINDS):
+        feed.send(service, 2)
+    feed.check(service)

@@ -15,6 +15,7 @@ from msgspec import Struct
 from skyledger.catalogue.records import reject
 from skyledger.model.messages import DETECTIONS, TRACKLETS
 from skyledger.model.tracklet import Rejection
+from skyledger.service.integrity import check_store
 from skyledger.store import tables
 from skyledger.store.store import Store
 from skyledger.store.tables import Table
@@ -85,9 +86,9 @@ class Cursor:
         for number, partition in held.items():
             row, first = rows.get(f"{self._topic}:{number}"), partition.next_offset
             stored = _offset(row, self._topic_id)
-            if partition.mark is None and row is None:  # the group's offset is all there is
-                transact(self._store, partial(_put, self._topic, self._topic_id, {number: first}))
-                partition.mark = first
+            if partition.mark is None and row is None:
+                if transact(self._store, partial(self._adopt, number, first)):
+                    partition.mark = first
             elif stored < (first if partition.mark is None else partition.mark):
                 _log.info("reading %s[%d] again from offset %d", self._inbox.topic, number, stored)
                 self._inbox.rewind(number, stored)
@@ -96,6 +97,18 @@ class Cursor:
             elif not partition.records and first > partition.mark:
                 transact(self._store, self._advance({number: (partition.mark, [], first)}))
                 partition.mark = first
+
+    def _adopt(self, number: int, group_offset: int, transaction: Transaction) -> bool:
+        """Take the group's offset for a partition that is new, or an upgraded store's.
+
+        A lost store has no positions either. It must get none, or `init` would not have the input
+        read again.
+        """
+        if transaction.get(_POSITION, f"{self._topic}:{number}"):
+            return False
+        check_store(self._store)
+        _put(self._topic, self._topic_id, {number: group_offset}, transaction)
+        return True
 
     def covers(self, batch: Sequence[Received]) -> bool:
         """False if some of it comes from a partition that has yet to be aligned."""
