@@ -7,15 +7,16 @@ can be from it, which covers both the orbit's covariance and the forces left out
 import math
 
 from skyledger.astro.constants import EARTH_RADIUS_KM, J2, MU_KM3_S2, TIDAL_GRADIENT_PER_S2
-from skyledger.astro.elements import eccentric_longitude, semi_major_axis_km, write_equinoctial
-from skyledger.astro.vectors import Vector, cross, norm, plus, put, scaled, vector_at
+from skyledger.astro.elements import eccentric_longitude, orbit_axes, semi_major_axis_km, write_equinoctial
+from skyledger.astro.vectors import Vector, cross, norm, plus, put, scaled, turned, vector_at
 from skyledger.compiled import kernel, local_array
 from skyledger.model.arrays import Floats
 
 # An ellipse: mean elements at the middle of a time bin, their rates, and their largest errors.
-AXIS, ECCENTRICITY, INCLINATION, NODE, PERIGEE, ANOMALY = range(6)
-NODE_RATE, PERIGEE_RATE, ANOMALY_RATE = range(6, 9)
-ALONG_RAD, ACROSS_KM, BURN_ALONG_RAD, BURN_ACROSS_KM, ELLIPSE_WIDTH = range(9, 14)
+AXIS, ECCENTRICITY, ANOMALY = range(3)
+NODE_RATE, PERIGEE_RATE, ANOMALY_RATE = range(3, 6)
+TO_PERIGEE, AHEAD = 6, 9  # unit vectors: towards the perigee, and a quarter turn on
+ALONG_RAD, ACROSS_KM, BURN_ALONG_RAD, BURN_ACROSS_KM, ELLIPSE_WIDTH = range(12, 17)
 
 # Bounds: what holds of one object, or of a group of them, throughout the time bin.
 NORMAL, TILT = 0, 3  # a unit vector, and the greatest chord from it to the plane's normal
@@ -50,9 +51,8 @@ def _write_mean_elements(state: Floats, elapsed_s: float, ellipse: Floats) -> fl
     elements = local_array(6)
     write_equinoctial(state, elements)
     h, k, p, q = elements[1], elements[2], elements[3], elements[4]
-    inclination, root = 2 * math.atan(math.sqrt(p * p + q * q)), math.sqrt(1 - h * h - k * k)
-    cosine = 2 / (1 + p * p + q * q) - 1
-    sine_squared, node, apse = 1 - cosine**2, math.atan2(p, q), math.atan2(h, k)
+    cosine, root = 2 / (1 + p * p + q * q) - 1, math.sqrt(1 - h * h - k * k)
+    sine_squared, apse = 1 - cosine**2, math.atan2(h, k)
 
     # Energy is constant, so the mean axis follows from J2's potential here and on average.
     per_axis, radius_km = 1 / semi_major_axis_km(elements[0]), norm(vector_at(state))
@@ -62,10 +62,14 @@ def _write_mean_elements(state: Floats, elapsed_s: float, ellipse: Floats) -> fl
     motion = math.sqrt(MU_KM3_S2 / axis_km**3)
     oblate = 1.5 * J2 * motion * (EARTH_RADIUS_KM / (axis_km * root**2)) ** 2
     advance = motion + oblate * root * (1 - 1.5 * sine_squared)
-    rates = -oblate * cosine, oblate * (2 - 2.5 * sine_squared), advance
-    put(ellipse, (axis_km, math.sqrt(h * h + k * k), inclination))
-    put(ellipse[NODE:], plus((node, apse - node, elements[5] - apse), elapsed_s, rates))
-    put(ellipse[NODE_RATE:], rates)
+    node_rate, perigee_rate = -oblate * cosine, oblate * (2 - 2.5 * sine_squared)
+    put(ellipse, (axis_km, math.sqrt(h * h + k * k), elements[5] - apse + advance * elapsed_s))
+    put(ellipse[NODE_RATE:], (node_rate, perigee_rate, advance))
+    f, g, _ = orbit_axes(p, q)
+    perigee_rad, node_rad = apse + perigee_rate * elapsed_s, node_rate * elapsed_s
+    to_perigee, ahead = _further_on(f, g, math.cos(perigee_rad), math.sin(perigee_rad))
+    put(ellipse[TO_PERIGEE:], turned(to_perigee, node_rad))
+    put(ellipse[AHEAD:], turned(ahead, node_rad))
     return motion
 
 
@@ -100,7 +104,8 @@ def write_bounds(ellipses: Floats, out: Floats) -> None:
         tilt = across_km / (axis_km * (1 - eccentricity)) + abs(ellipse[NODE_RATE]) * BIN_S / 2
         along_rad = ellipse[ALONG_RAD] + ellipse[BURN_ALONG_RAD] + ellipse[ANOMALY_RATE] * BIN_S / 2
         middle, half_width, lowest, highest = _arc(ellipse[ANOMALY], along_rad, eccentricity)
-        towards, ahead = plane_axes(ellipse[INCLINATION], ellipse[NODE], ellipse[PERIGEE] + middle)
+        to_perigee, ahead = vector_at(ellipse[TO_PERIGEE:]), vector_at(ellipse[AHEAD:])
+        towards, ahead = _further_on(to_perigee, ahead, math.cos(middle), math.sin(middle))
         put(bounds[NORMAL:], cross(towards, ahead))
         put(bounds[TOWARDS:], towards)
         bounds[TILT] = tilt
@@ -143,10 +148,22 @@ def _true_anomaly(eccentric_anomaly: float, eccentricity: float) -> float:
 
 
 @kernel
-def plane_axes(inclination: float, node: float, from_node: float) -> tuple[Vector, Vector]:
-    """The direction in an orbit's plane at an angle from its node, and that a quarter turn on."""
-    tilt_cos, tilt_sin = math.cos(inclination), math.sin(inclination)
-    to_node = (math.cos(node), math.sin(node), 0.0)
-    to_apex = (-tilt_cos * to_node[1], tilt_cos * to_node[0], tilt_sin)
-    sin, cos = math.sin(from_node), math.cos(from_node)
-    return plus(scaled(cos, to_node), sin, to_apex), plus(scaled(cos, to_apex), -sin, to_node)
+def perifocal_axes(ellipse: Floats, offset_s: float) -> tuple[Vector, Vector]:
+    """`TO_PERIGEE` and `AHEAD` at a time in the bin. They turn so little that a series will do."""
+    perigee_rad, node_rad = ellipse[PERIGEE_RATE] * offset_s, ellipse[NODE_RATE] * offset_s
+    to_perigee, ahead = vector_at(ellipse[TO_PERIGEE:]), vector_at(ellipse[AHEAD:])
+    to_perigee, ahead = _further_on(to_perigee, ahead, 1 - perigee_rad**2 / 2, perigee_rad)
+    return _nudged(to_perigee, node_rad), _nudged(ahead, node_rad)
+
+
+@kernel
+def _nudged(a: Vector, angle_rad: float) -> Vector:
+    """Like `turned`, for a small angle."""
+    cosine = 1 - angle_rad**2 / 2
+    return cosine * a[0] - angle_rad * a[1], angle_rad * a[0] + cosine * a[1], a[2]
+
+
+@kernel
+def _further_on(first: Vector, second: Vector, cosine: float, sine: float) -> tuple[Vector, Vector]:
+    """Two axes of a plane, turned within it by an angle."""
+    return plus(scaled(cosine, first), sine, second), plus(scaled(cosine, second), -sine, first)

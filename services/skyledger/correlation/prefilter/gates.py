@@ -35,19 +35,14 @@ from skyledger.correlation.prefilter.ellipses import (
     FARTHEST_KM,
     FASTEST,
     FASTEST_CLIMB,
-    INCLINATION,
     NEAREST_KM,
-    NODE,
-    NODE_RATE,
     NORMAL,
-    PERIGEE,
-    PERIGEE_RATE,
     SLOWEST_LEVEL,
     STEADY_RAD_S,
     SWEEP,
     TILT,
     TOWARDS,
-    plane_axes,
+    perifocal_axes,
 )
 from skyledger.model import attributable as at
 from skyledger.model.arrays import Floats, Ints
@@ -111,8 +106,9 @@ def _sift(
         group = block // _BLOCKS_A_GROUP
         if block < grouped and block % (_BLOCKS_A_GROUP * WIDTH) == 0:
             passed[0] = _within_bounds(rows_of(orbits.groups[group // WIDTH]), line, 0.0)
-        if block < grouped and not passed[0, group % WIDTH]:
-            block += _BLOCKS_A_GROUP
+        # A group fills its places in order, so it ends at the first that is empty.
+        if block < grouped and (not passed[0, group % WIDTH] or orbits.members[WIDTH * block] < 0):
+            block = _BLOCKS_A_GROUP * (group + 1)
             continue
         passed[1] = _within_bounds(rows_of(orbits.bounds[block]), line, offset_s)
         for lane in range(WIDTH if any_lane(passed[1] > 0.0) else 0):
@@ -133,6 +129,7 @@ class _Line(NamedTuple):
 
     site: Vector
     direction: Vector
+    site_km: float
     upward_km: float
     """How far the site is past the line's nearest approach to the Earth's centre,"""
     passing_km2: float
@@ -158,6 +155,7 @@ def _line_of_sight(summary: Floats) -> _Line:
     return _Line(
         site,
         direction,
+        norm(site),
         dot(site, direction),
         dot(site, site) - dot(site, direction) ** 2,
         range_km,
@@ -188,28 +186,32 @@ def _within_bounds(bounds: Rows, line: _Line, offset_s: float) -> Lanes:
         low_km = high_km = spread(line.radius_km)
         near_km = far_km = spread(line.range_km)
     else:
-        inside_km2 = low_km * low_km - line.passing_km2
-        beyond_km = math.sqrt(where(inside_km2 > line.upward_km**2, inside_km2, line.upward_km**2))
+        low_km = where(low_km > line.site_km, low_km, line.site_km)
+        beyond_km = math.sqrt(abs(low_km * low_km - line.passing_km2))
         near_km = beyond_km - line.upward_km
         far_km = math.sqrt(high_km * high_km - line.passing_km2) - line.upward_km
-        low_km = math.sqrt(line.passing_km2 + beyond_km * beyond_km)
-        slowest = bounds[SLOWEST_LEVEL] * beyond_km / low_km - bounds[FASTEST_CLIMB]
-        too_slow = far_km * line.fastest_rad_s + line.site_km_s < slowest
+        fastest_km_s = far_km * line.fastest_rad_s + line.site_km_s + bounds[FASTEST_CLIMB]
+        too_slow = fastest_km_s * low_km < bounds[SLOWEST_LEVEL] * beyond_km
         too_fast = near_km * line.slowest_rad_s - line.site_km_s > bounds[FASTEST]
         possible = possible & ~(too_slow | too_fast)
+    if not any_lane(possible):
+        return none
 
     normal, tilt = vector_at(bounds[NORMAL:]), bounds[TILT] + line.slack_rad
-    near = scaled(1.0 / low_km, plus(line.site, near_km, line.direction))
-    far = scaled(1.0 / high_km, plus(line.site, far_km, line.direction))
-    near_side, far_side = dot(normal, near), dot(normal, far)
-    possible = possible & ((near_side < tilt) | (far_side < tilt))
-    possible = possible & ((near_side > -tilt) | (far_side > -tilt))
+    height_km, steepness = dot(normal, line.site), dot(normal, line.direction)
+    near_side_km, far_side_km = height_km + near_km * steepness, height_km + far_km * steepness
+    possible = possible & ((near_side_km < tilt * low_km) | (far_side_km < tilt * high_km))
+    possible = possible & ((near_side_km > -tilt * low_km) | (far_side_km > -tilt * high_km))
     crossing = abs(dot(normal, line.velocity)) > bounds[FASTEST] * tilt + line.slack_km_s
     if not any_lane(possible & ~crossing):
         return none
-    cosine, sine = cosine_and_sine(bounds[STEADY_RAD_S] * (offset_s / math.tau))
+
     towards, back = vector_at(bounds[TOWARDS:]), spread(-1.0)
-    towards = plus(scaled(cosine, towards), sine, cross(normal, towards))
+    if offset_s:
+        cosine, sine = cosine_and_sine(bounds[STEADY_RAD_S] * (offset_s / math.tau))
+        towards = plus(scaled(cosine, towards), sine, cross(normal, towards))
+    near = scaled(1.0 / low_km, plus(line.site, near_km, line.direction))
+    far = scaled(1.0 / high_km, plus(line.site, far_km, line.direction))
     room = bounds[SWEEP] + line.slack_rad + norm(plus(near, back, far))
     room -= bounds[STEADY_RAD_S] * (BIN_S / 2)
     return where(possible & ~crossing & (norm(plus(near, back, towards)) < room), 1.0, 0.0)
@@ -220,10 +222,7 @@ def _ellipse_costs(
     ellipse: Floats, summary: Floats, offset_s: float, with_burn: bool
 ) -> tuple[float, float]:
     """`_ellipse_cost` with a burn if that is allowed, and without."""
-    node = ellipse[NODE] + ellipse[NODE_RATE] * offset_s
-    axes = plane_axes(
-        ellipse[INCLINATION], node, ellipse[PERIGEE] + ellipse[PERIGEE_RATE] * offset_s
-    )
+    axes = perifocal_axes(ellipse, offset_s)
     widest = _ellipse_cost(ellipse, axes, summary, offset_s, with_burn)
     if with_burn and widest < math.inf:
         return widest, _ellipse_cost(ellipse, axes, summary, offset_s, not with_burn)

@@ -93,9 +93,7 @@ class TimeBin:
             self._orbits = _empty_orbits(0, min(2 * len(slots), _MOST_UNGROUPED), ellipses)
             self._place_of[slots], self._next_place = np.arange(len(slots)), len(slots)
         else:
-            cell, around = _cells(
-                ellipses[slots, column.INCLINATION], ellipses[slots, column.NODE], bounds
-            )
+            cell, around = _cells(bounds)
             order = np.argsort(cell * 8.0 + around)
             rank = (np.arange(len(order)) - np.searchsorted(cell[order], cell[order])) % GROUP_SIZE
             first = np.append(np.flatnonzero(rank == 0), len(order))
@@ -110,15 +108,17 @@ class TimeBin:
         _enter(slots, self._place_of, bounds, self._orbits)
 
 
-def _cells(inclination: Floats, node: Floats, bounds: Floats) -> tuple[Ints, Floats]:
+def _cells(bounds: Floats) -> tuple[Ints, Floats]:
     """Each object's shell and band as one number, and its angle around that band."""
     heights_km = bounds[:, [column.NEAREST_KM, column.FARTHEST_KM]] - EARTH_RADIUS_KM
     shells = np.log2(np.maximum(heights_km, 1.0) / 400).astype(np.int64) + 16
     slow = bounds[:, column.SWEEP] < _SLOW_SWEEP
     x, y, z = bounds[:, column.TOWARDS : column.TOWARDS + 3].T
+    pole_x, pole_y, pole_z = bounds[:, column.NORMAL : column.NORMAL + 3].T
+    inclination = np.arccos(pole_z.clip(-1, 1))
     band = np.where(slow, 60 + z / _LATITUDE_BAND, inclination / _INCLINATION_BAND_RAD)
     cell = (shells[:, 0] * 64 + shells[:, 1]) * 64 + band.astype(np.int64)
-    return cell, np.where(slow, np.arctan2(y, x), node) % (2 * np.pi)
+    return cell, np.arctan2(np.where(slow, y, pole_x), np.where(slow, x, -pole_y)) % (2 * np.pi)
 
 
 def _bounds(ellipses: Floats) -> Floats:
