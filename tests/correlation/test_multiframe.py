@@ -135,13 +135,29 @@ def test_the_forms_agree_on_one_frame():
 
 def test_an_error_that_the_frames_share_is_allowed_for():
     rng = np.random.default_rng(5)
-    estimate, shared = in_the_belt(sigma_km=0.1), np.array([3, 3, 0, 0]) * ARCSEC_RAD
+    estimate, shared = in_the_belt(sigma_km=0.1), np.array([3, 3, 0, 0, 0]) * ARCSEC_RAD
     tracklets = [
-        replace(tracklet, values=displaced(tracklet.values, rng.normal(0.0, shared)))
+        replace(tracklet, values=displaced(tracklet.values, rng.normal(0.0, shared[:4])))
         for tracklet in true_pairs(estimate, 5, rng, count=1500)
     ]
     assert rejected(tracklets, TELESCOPE, estimate, "joint") > 0.3
     assert 0.003 < rejected(tracklets, TELESCOPE, estimate, "joint", shared) < 0.02
+
+
+def test_a_timing_error_that_the_frames_share_is_allowed_for():
+    rng, sigma_s = np.random.default_rng(6), 0.05
+    position = site_gcrf(TELESCOPE, TT_S)[0, :3]
+    position *= 7400.0 / np.linalg.norm(position)
+    velocity = np.cross(position, [0.6, 0.0, 0.8])
+    state = np.array([[*position, *(7.34 * velocity / np.linalg.norm(velocity)), 0.02, 0.02]])
+    [elements] = equinoctial_from_cartesian(state)
+    estimate = Estimate(tt_s=TT_S, elements=elements, covariance=np.diag([1e-22, *[1e-14] * 7]))
+    tracklets = [
+        replace(tracklet, tt_s=tracklet.tt_s + rng.normal(0.0, sigma_s))
+        for tracklet in true_pairs(estimate, 3, rng, count=1500)
+    ]
+    assert rejected(tracklets, TELESCOPE, estimate, "joint") > 0.8
+    assert 0.003 < rejected(tracklets, TELESCOPE, estimate, "joint", [0, 0, 0, 0, sigma_s]) < 0.02
 
 
 def test_radar_frames_have_four_degrees_of_freedom():

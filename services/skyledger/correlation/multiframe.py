@@ -75,10 +75,14 @@ def association_weights(statistics: ArrayLike, degrees_of_freedom: int) -> Float
 
 @allocating_kernel
 def _unscented_equations(points: Floats, elements: Floats, covariance: Floats) -> Floats:
-    """Four rows a frame: a square root D of the predicted covariance, then the innovation."""
+    """Four rows a frame: the partials by the state, which the timing error needs; a square root D
+    of the predicted covariance; and the innovation."""
     lower, sigma_point, state = np.empty((6, 6)), np.empty(6), np.empty(6)
-    raw = np.empty((4 * len(points), RESIDUAL + 1))
-    equations = np.zeros((len(raw), _SIGMA_POINTS + 1))
+    equations = np.empty((4 * len(points), RESIDUAL + _SIGMA_POINTS + 1))
+    raw, unscented = np.empty((len(equations), RESIDUAL + 1)), equations[:, RESIDUAL:]
+    write_cartesian(elements, state)
+    write_raw_equations(state, points, equations)
+    unscented[:] = 0.0
     cholesky(covariance, lower)
     for j in range(_SIGMA_POINTS):
         reach = math.sqrt(_SIGMA_POINTS / 2) * (1.0 if j % 2 else -1.0)
@@ -87,11 +91,11 @@ def _unscented_equations(points: Floats, elements: Floats, covariance: Floats) -
         write_cartesian(sigma_point, state)
         write_raw_equations(state, points, raw)
         for i in range(len(raw)):
-            equations[i, j] = raw[i, RESIDUAL]
-            equations[i, _SIGMA_POINTS] += raw[i, RESIDUAL] / _SIGMA_POINTS
-    for equation in equations:
+            unscented[i, j] = raw[i, RESIDUAL]
+            unscented[i, _SIGMA_POINTS] += raw[i, RESIDUAL] / _SIGMA_POINTS
+    for row in unscented:
         for j in range(_SIGMA_POINTS):
-            equation[j] = (equation[j] - equation[_SIGMA_POINTS]) / math.sqrt(_SIGMA_POINTS)
+            row[j] = (row[j] - row[_SIGMA_POINTS]) / math.sqrt(_SIGMA_POINTS)
     return equations
 
 
@@ -113,7 +117,7 @@ def _statistic(
         whiten_timing(state, points[first : first + block], systematic[TIMING], own)
         start_from_unit_prior(triangle)
         for equation in own:
-            statistic += fold_row(triangle, equation)
+            statistic += fold_row(triangle, equation[RESIDUAL:])
     if freedom == 0 or math.isnan(statistic):
         return math.inf, max(freedom, 1)
     return statistic, freedom
