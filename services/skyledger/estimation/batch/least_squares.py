@@ -14,7 +14,13 @@ import numpy as np
 
 from skyledger.astro.elements import write_cartesian, write_cartesian_jacobian, write_equinoctial
 from skyledger.compiled import allocating_kernel, in_parallel, kernel, local_array
-from skyledger.estimation.linalg import back_substitute, fold_row, log_determinant, write_posterior
+from skyledger.estimation.linalg import (
+    back_substitute,
+    fold_row,
+    fold_rows,
+    log_determinant,
+    write_posterior,
+)
 from skyledger.model.arrays import Bools, Floats, Ints
 from skyledger.model.columns import Columns
 from skyledger.model.orbit import STATE_SIZE
@@ -24,6 +30,7 @@ _MAX_ITERATIONS = 15
 _FITS_PER_TASK = 48
 _FIRST_DAMPING = 1e-7
 _UNKNOWNS = 6 + STATE_SIZE  # a tracklet's six errors of the dynamics, then the orbit
+_UNKNOWNS_AND_RESIDUAL = _UNKNOWNS + 1
 _TAIL = 3.0  # Student's degrees of freedom in the priors: area-to-mass ratios have long tails
 
 # Columns of what one step reports.
@@ -209,7 +216,8 @@ def _step_all(
     for row in members.ravel():
         if row >= 0:
             most = max(most, 4 * (first[row + 1] - first[row]))
-    equations, motion = np.empty((width, most, 7)), np.empty((width, 6, _UNKNOWNS + 1))
+    equations, reduced = np.empty((most, 7)), np.empty((width, 6, 7))
+    motion = np.empty((width, 6, _UNKNOWNS + 1))
     triangles = np.empty((width, _UNKNOWNS, _UNKNOWNS + 1))
     orbit = np.empty((STATE_SIZE, STATE_SIZE + 1))
     unknowns, scratch = np.empty(_UNKNOWNS + 1), local_array(STATE_SIZE, STATE_SIZE)
@@ -223,10 +231,13 @@ def _step_all(
             row = members[i, k]
             if row >= 0:
                 seen = points[first[row] : first[row + 1]]
-                state, rows = states[own, k], equations[k, : 4 * len(seen)]
+                state, rows = states[own, k], equations[: 4 * len(seen)]
                 _write_motion(state, predicted[i, k], transition[i, k], sigmas[i, k], motion[k])
                 write_equations(state, seen, systematic[row], rows)
-                chi_squared += _fold_tracklet(rows, motion[k], triangles[k], orbit, unknowns)
+                reduced[k].fill(0.0)
+                shares[own, k] = fold_rows(reduced[k], rows)
+                chi_squared += shares[own, k]
+                chi_squared += _fold_tracklet(reduced[k], motion[k], triangles[k], orbit)
                 log_volume -= log_determinant(triangles[k, :6])
         chi_squared += _fold_priors(elements[own], priors[i], orbit, unknowns)
         movement = 0.0
@@ -240,14 +251,13 @@ def _step_all(
         if damping[i] > 0.0:
             _damp(orbit, damping[i], unknowns)
         for k in range(width):
-            row = members[i, k]
-            if row >= 0:
+            if members[i, k] >= 0:
                 for a in range(STATE_SIZE):
                     for b in range(STATE_SIZE + 1):
                         triangles[k, 6 + a, 6 + b] = orbit[a, b]
                 back_substitute(triangles[k], unknowns)
-                rows = equations[k, : 4 * (first[row + 1] - first[row])]
-                shares[own, k], moved = _move_state(rows, motion[k], unknowns, states[own, k])
+                share, moved = _move_state(reduced[k], motion[k], unknowns, states[own, k])
+                shares[own, k] += share
                 movement += moved
         for a in range(STATE_SIZE):
             elements[own, a] += unknowns[6 + a]
@@ -277,21 +287,19 @@ def _write_motion(
 
 
 @kernel
-def _fold_tracklet(
-    equations: Floats, motion: Floats, triangle: Floats, orbit: Floats, row: Floats
-) -> float:
+def _fold_tracklet(reduced: Floats, motion: Floats, triangle: Floats, orbit: Floats) -> float:
+    """`reduced` is the [R | z] of the tracklet's equations for its own state."""
+    rows = local_array(6, _UNKNOWNS_AND_RESIDUAL)
+    rows.fill(0.0)
+    for i in range(6):
+        for a in range(i, 6):
+            for b in range(_UNKNOWNS + 1):
+                rows[i, b] += reduced[i, a] * motion[a, b]
+        rows[i, _UNKNOWNS] = reduced[i, RESIDUAL] - rows[i, _UNKNOWNS]
     for a in range(_UNKNOWNS):
         for b in range(_UNKNOWNS + 1):
             triangle[a, b] = orbit[a - 6, b - 6] if a >= 6 and b >= 6 else (1.0 if a == b else 0.0)
-    added = 0.0
-    for i in range(len(equations)):
-        for b in range(_UNKNOWNS + 1):
-            row[b] = 0.0
-        for a in range(6):
-            for b in range(_UNKNOWNS + 1):
-                row[b] += equations[i, a] * motion[a, b]
-        row[_UNKNOWNS] = equations[i, RESIDUAL] - row[_UNKNOWNS]
-        added += fold_row(triangle, row)
+    added = fold_rows(triangle, rows)
     for a in range(STATE_SIZE):
         for b in range(STATE_SIZE + 1):
             orbit[a, b] = triangle[6 + a, 6 + b]
