@@ -35,13 +35,12 @@ from skyledger.astro.lanes import (
     exponential,
     new_rows,
     polynomial,
-    rows_of,
     spread,
     where,
 )
 from skyledger.astro.vectors import Vector, cross, dot, norm, plus, put, scaled, vector_at
 from skyledger.compiled import kernel
-from skyledger.model.arrays import Floats
+from skyledger.model.arrays import Floats, Floats32
 from skyledger.model.orbit import DRAG, RADIATION, THRUST
 
 # Rows that `write_forces` fills.
@@ -80,7 +79,7 @@ class World(NamedTuple):
     air: Table
     correction: Floats
     """Of the air's density, as in `density_correction`."""
-    field: Floats
+    field: Floats32
     love_number: float
     """k₂ of the solid Earth's tides; 0 for a rigid Earth."""
 
@@ -256,8 +255,7 @@ def write_forces(around: Surroundings, tt_s: Lanes, state: Rows, step_s: Lanes, 
     up_cirs = _tilted(up, pole_x, pole_y)
     cosine, sine = cosine_and_sine(rotation_turns(tt_s, sky[_LEAD]))
     up_itrf = _tilted(_spun(up_cirs, cosine, sine), wobble_x, wobble_y)
-    field = rows_of(around.world.field)
-    pull = harmonics(field, around.top_degree, around.degree, up_itrf, per_radius)
+    pull = harmonics(around.world.field, around.top_degree, around.degree, up_itrf, per_radius)
     pull = _tilted(_spun(_tilted(pull, -wobble_x, -wobble_y), cosine, -sine), -pole_x, -pole_y)
     _write_earth_gradient(out, up, per_radius, pole, pull, velocity)
 

@@ -6,11 +6,14 @@ processor LLVM splits each operation. No operation lets one lane affect another'
 
 `Rows` is a bare pointer to consecutive `Lanes`: ``rows[i]`` is one of them, ``rows[i, lane]`` a
 float, and ``rows[i:]`` the rows from i on. Nothing is checked and no references are counted.
+
+`Singles` are lanes of single precision, at twice the speed. They only add, subtract and multiply.
 """
 
 import math
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeAlias
 
 from llvmlite import ir  # type: ignore[import-untyped]
@@ -25,6 +28,7 @@ WIDTH = 8
 
 # To a type checker they are what they read like.
 Lanes: TypeAlias = float
+Singles: TypeAlias = float
 Mask: TypeAlias = bool
 Rows: TypeAlias = Floats
 
@@ -50,6 +54,20 @@ def new_rows(count: int) -> Rows:
     raise TypeError(_ONLY_COMPILED)
 
 
+def single(value: Lanes) -> Singles:
+    """Lanes rounded to single precision, or such a number in every lane."""
+    raise TypeError(_ONLY_COMPILED)
+
+
+def double(value: Singles) -> Lanes:
+    raise TypeError(_ONLY_COMPILED)
+
+
+def new_single_rows(count: int) -> Rows:
+    """Like `new_rows`, for `Singles`. They can only be indexed by row."""
+    raise TypeError(_ONLY_COMPILED)
+
+
 def rows_of(array: Floats) -> Rows:
     """The memory of a contiguous array, which must outlive the rows."""
     raise TypeError(_ONLY_COMPILED)
@@ -60,9 +78,12 @@ class _NamedType(types.Type):  # type: ignore[misc]
 
 
 _lanes, _mask, _rows = _NamedType("Lanes"), _NamedType("Mask"), _NamedType("Rows")
+_singles, _single_rows = _NamedType("Singles"), _NamedType("SingleRows")
 _VECTOR, _BITS = ir.VectorType(ir.DoubleType(), WIDTH), ir.VectorType(ir.IntType(1), WIDTH)
 _POINTER, _DOUBLES = _VECTOR.as_pointer(), ir.DoubleType().as_pointer()
+_SINGLES = ir.VectorType(ir.FloatType(), WIDTH)
 _LAYOUTS = {_lanes: _VECTOR, _mask: _BITS, _rows: _POINTER}
+_LAYOUTS |= {_singles: _SINGLES, _single_rows: _SINGLES.as_pointer()}
 register_model(_NamedType)(lambda owner, kind: models.PrimitiveModel(owner, kind, _LAYOUTS[kind]))
 
 
@@ -81,10 +102,7 @@ def _define(function: Any, kinds: tuple[Any, ...], result: Any, emit: Callable[.
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         def prepare(value: Any, given: Any, kind: Any) -> Any:
             if kind is types.Number:
-                number = context.cast(builder, value, given, types.float64)
-                first = builder.insert_element(_VECTOR(None), number, ir.IntType(32)(0))
-                everywhere = ir.VectorType(ir.IntType(32), WIDTH)(None)
-                return builder.shuffle_vector(first, first, everywhere)
+                return _everywhere(builder, context.cast(builder, value, given, types.float64))
             if kind is types.Array:
                 return context.make_array(given)(context, builder, value).data
             return given.literal_value if kind is types.IntegerLiteral else value
@@ -101,6 +119,12 @@ def _define_mixed(function: Any, result: Any, emit: Callable[..., Any]) -> None:
         _define(function, kinds, result, emit)
 
 
+def _everywhere(builder: Any, number: Any) -> Any:
+    blank, index = ir.VectorType(number.type, WIDTH)(None), ir.IntType(32)
+    first = builder.insert_element(blank, number, index(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(index, WIDTH)(None))
+
+
 def _call(builder: Any, name: str, value: Any) -> Any:
     kind, full_name = ir.FunctionType(_VECTOR, [_VECTOR]), f"llvm.{name}.v{WIDTH}f64"
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, full_name), [value])
@@ -115,8 +139,16 @@ def _any_lane(builder: Any, mask: Any) -> Any:
     return builder.icmp_unsigned("!=", bits, bits.type(0))
 
 
-def _allocate(builder: Any, count: int) -> Any:
-    return builder.bitcast(cgutils.alloca_once(builder, ir.ArrayType(_VECTOR, count)), _POINTER)
+def _allocate(row: Any, builder: Any, count: int) -> Any:
+    return builder.bitcast(cgutils.alloca_once(builder, ir.ArrayType(row, count)), row.as_pointer())
+
+
+def _load(builder: Any, rows: Any, row: Any) -> Any:
+    return builder.load(builder.gep(rows, [row]), align=8)
+
+
+def _store(builder: Any, rows: Any, row: Any, value: Any) -> Any:
+    return builder.store(value, builder.gep(rows, [row]), align=8)
 
 
 def _cell(builder: Any, rows: Any, index: Any) -> Any:
@@ -144,25 +176,29 @@ for _chosen in _lanes, types.Number:
         _define(where, (_mask, _chosen, _otherwise), _lanes, _Builder.select)
 _define(any_lane, (_mask,), types.boolean, _any_lane)
 
-_define(new_rows, (types.IntegerLiteral,), _rows, _allocate)
+_define(new_rows, (types.IntegerLiteral,), _rows, partial(_allocate, _VECTOR))
 _define(rows_of, (types.Array,), _rows, lambda b, data: b.bitcast(data, _POINTER))
 _get, _set = operator.getitem, operator.setitem
-_define(_get, (_rows, types.Integer), _lanes, lambda b, r, i: b.load(b.gep(r, [i]), align=8))
+_define(_get, (_rows, types.Integer), _lanes, _load)
 _define(_get, (_rows, types.BaseTuple), types.float64, lambda b, r, i: b.load(_cell(b, r, i)))
 _define(_get, (_rows, types.SliceType), _rows, lambda b, r, i: b.gep(r, [b.extract_value(i, 0)]))
 for _value in _lanes, types.Number:
-    _define(
-        _set,
-        (_rows, types.Integer, _value),
-        types.none,
-        lambda b, r, i, x: b.store(x, b.gep(r, [i]), align=8),
-    )
+    _define(_set, (_rows, types.Integer, _value), types.none, _store)
 _define(
     _set,
     (_rows, types.BaseTuple, types.float64),
     types.none,
     lambda b, r, i, x: b.store(x, _cell(b, r, i)),
 )
+
+for _name, _emit in ("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"):
+    _define(getattr(operator, _name), (_singles, _singles), _singles, getattr(_Builder, _emit))
+_define(single, (_lanes,), _singles, lambda b, x: b.fptrunc(x, _SINGLES))
+_define(single, (types.float32,), _singles, _everywhere)
+_define(double, (_singles,), _lanes, lambda b, x: b.fpext(x, _VECTOR))
+_define(new_single_rows, (types.IntegerLiteral,), _single_rows, partial(_allocate, _SINGLES))
+_define(_get, (_single_rows, types.Integer), _singles, _load)
+_define(_set, (_single_rows, types.Integer, _singles), types.none, _store)
 
 
 @kernel

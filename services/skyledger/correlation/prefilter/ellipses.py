@@ -7,7 +7,12 @@ can be from it, which covers both the orbit's covariance and the forces left out
 import math
 
 from skyledger.astro.constants import EARTH_RADIUS_KM, J2, MU_KM3_S2, TIDAL_GRADIENT_PER_S2
-from skyledger.astro.elements import eccentric_longitude, orbit_axes, semi_major_axis_km, write_equinoctial
+from skyledger.astro.elements import (
+    eccentric_longitude,
+    orbit_axes,
+    semi_major_axis_km,
+    write_equinoctial,
+)
 from skyledger.astro.vectors import Vector, cross, norm, plus, put, scaled, turned, vector_at
 from skyledger.compiled import kernel, local_array
 from skyledger.model.arrays import Floats
