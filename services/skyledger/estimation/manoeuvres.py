@@ -54,24 +54,23 @@ def weigh_burns(
     hypotheses = [[BurnHypothesis(None, start, start, 0.0)] for start in starts]
     for place in range(max(map(len, runs))):
         going = [n for n, run in enumerate(runs) if place < len(run)]
-        coasting = [(n, hypothesis) for n in going for hypothesis in hypotheses[n]]
-        burning = [
+        trials = [(n, hypothesis) for n in going for hypothesis in hypotheses[n]]
+        trials += [
             (n, hypotheses[n][0]._replace(gap=place, before=hypotheses[n][0].latest))
             for n in going
             if place + 1 < len(runs[n])
         ]
         outcomes: dict[int, list[tuple[BurnHypothesis, Estimate, float]]] = {n: [] for n in going}
         strained = set()  # If only a wild mode fits a tracklet, it is also tried as a stray.
-        assumptions: tuple[Burning, ...] = "no", "yes"
-        for some, assumed in zip((coasting, burning), assumptions, strict=True):
-            known, tracklets = [a.latest for _, a in some], [runs[n][place] for n, _ in some]
-            updates = orbit_filter.step(known, tracklets, assumed)
-            ratios = np.nan_to_num(updates.statistics[:, update.LOG_RATIO], nan=-1e9, neginf=-1e9)
-            wild = updates.mode_probabilities[:, WILD].sum(axis=1) > 0.5
-            for row, (n, hypothesis) in enumerate(some):
-                if wild[row] and hypothesis is hypotheses[n][0]:
-                    strained.add(n)
-                outcomes[n].append((hypothesis, updates.estimate(row), float(ratios[row])))
+        assumed: list[Burning] = ["yes" if own.gap == place else "no" for _, own in trials]
+        tracklets = [runs[n][place] for n, _ in trials]
+        updates = orbit_filter.step([own.latest for _, own in trials], tracklets, assumed)
+        ratios = np.nan_to_num(updates.statistics[:, update.LOG_RATIO], nan=-1e9, neginf=-1e9)
+        wild = updates.mode_probabilities[:, WILD].sum(axis=1) > 0.5
+        for row, (n, hypothesis) in enumerate(trials):
+            if wild[row] and hypothesis is hypotheses[n][0]:
+                strained.add(n)
+            outcomes[n].append((hypothesis, updates.estimate(row), float(ratios[row])))
         for n, tried in outcomes.items():
             stray = max(ratio for _, _, ratio in tried) + _STRAY_LOG_ODDS
             coasted, _, ratio = tried[0]

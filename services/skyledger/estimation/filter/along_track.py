@@ -89,7 +89,7 @@ def _shifted_km(
     elements = new_rows(6)
     _write_shifted(centre, prior, shift_rad, elements)
     elements[LONGITUDE] += elements[MOTION] * point[column.OFFSET_S]
-    # The axis goes as the mean motion to the -2/3, and that changes by a few percent at most.
+    # The axis goes as the mean motion to the -2/3. A series will do, since this is only a start.
     gain = elements[MOTION] / centre[MOTION] - 1.0
     return positions_km(elements, axis_km * (1 - gain * (2 / 3 - gain * (5 / 9 - gain * 40 / 81))))
 

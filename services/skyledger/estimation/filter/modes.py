@@ -10,7 +10,7 @@ from skyledger.astro.constants import DAY_S
 from skyledger.compiled import kernel
 from skyledger.estimation.filter import mode_priors as column
 from skyledger.estimation.filter.mode_priors import AS_PREDICTED, ON_STATION, STOPPED, UNPOWERED
-from skyledger.model.arrays import Bools, Floats
+from skyledger.model.arrays import Floats
 from skyledger.model.catalogue import Behaviour
 from skyledger.model.settings.correlation import CorrelationSettings
 
@@ -92,7 +92,6 @@ JUMPS = BURNS | STEPS
 JUMP_SHARES = np.array([(mode.weight, mode.low_weight) for mode in MODES])[JUMPS].T
 """Shape (2, J): for other orbits, and for low ones."""
 _JUMP_OF = np.cumsum(JUMPS) - 1
-_ANY = np.ones(MODE_COUNT, np.bool_)
 MANOEUVRES = JUMPS | (_STARTS == STOPPED)
 NEIGHBOURS = _TABLE[:, column.NEIGHBOURHOOD] > 0
 _KEPT = _STARTS == ON_STATION
@@ -107,6 +106,7 @@ WILD = _WILD | _LIGHT
 OFF_PLAN = MANOEUVRES | _WILD
 """The modes that contradict an operator's ephemeris, and end its use."""
 _UNCHANGED = _COASTING & (_STARTS == AS_PREDICTED) & ~_WILD & ~_BAD_PASS
+_ALLOWED = {"maybe": np.ones_like(JUMPS), "no": ~JUMPS, "yes": BURNS | NEIGHBOURS | _BAD_PASS}
 
 _LOG_NOISE = np.log(np.where(_COASTING, _TABLE[:, [column.NOISE, column.SURFACE]].T, 1.0))
 _ALIKE = np.equal.outer(_STARTS, _STARTS) * np.outer(_WEIGHTS, _COASTING)
@@ -156,12 +156,19 @@ class Circumstances(NamedTuple):
     """The part of those that its record shows."""
 
 
-def mode_tables(settings: CorrelationSettings, given: Circumstances, burning: Burning) -> Floats:
-    """Each prediction's modes, shape (N, M, COLUMNS), with the sizes squared and in km and s."""
+def mode_tables(
+    settings: CorrelationSettings, given: Circumstances, burning: Burning | list[Burning]
+) -> Floats:
+    """Each prediction's modes, shape (N, M, COLUMNS), with the sizes squared and in km and s.
+
+    `burning` is for all of them, or for each.
+    """
     tables = np.empty((len(given.kept), *_TABLE.shape))
     chances = np.zeros(tables.shape[:2])
-    allowed = {"maybe": _ANY, "no": ~JUMPS, "yes": BURNS | NEIGHBOURS | _BAD_PASS}[burning]
-    _write_tables(given, settings.largest_burn_m_s / 1000, allowed, tables, chances)
+    _write_tables(given, settings.largest_burn_m_s / 1000, tables, chances)
+    if burning != "maybe":
+        assumed = [burning] if isinstance(burning, str) else burning
+        tables[:, :, column.WEIGHT] *= [_ALLOWED[one] for one in assumed]
     likely = chances > _GATE_MISS
     tables[likely, column.COVER] = _covering_share(chances[likely])
     tables[:, _FIRST_KEPT, column.COVER] = given.kept
@@ -169,9 +176,7 @@ def mode_tables(settings: CorrelationSettings, given: Circumstances, burning: Bu
 
 
 @kernel
-def _write_tables(
-    given: Circumstances, burn_km_s: float, allowed: Bools, tables: Floats, chances: Floats
-) -> None:
+def _write_tables(given: Circumstances, burn_km_s: float, tables: Floats, chances: Floats) -> None:
     """All but the covers, for which `chances` gets that of each surprise that is foreseen."""
     for row in range(len(tables)):
         span_s, from_set = abs(given.elapsed_s[row]), math.isnan(given.noise_levels[row, 0])
@@ -207,7 +212,7 @@ def _write_tables(
             # The wild mode is as likely after a manoeuvre as without one, and would hide it.
             weight /= 1.0 if NEIGHBOURS[m] or _WILD[m] else 1.0 + total
             weight *= outdated if _OUTDATED[m] else 1.0 if NEIGHBOURS[m] else 1.0 - outdated
-            mode[column.WEIGHT] = weight * allowed[m]
+            mode[column.WEIGHT] = weight
 
 
 @kernel

@@ -4,9 +4,10 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from skyledger.astro.constants import EARTH_RADIUS_KM
 from skyledger.astro.density_correction import NO_CORRECTION
@@ -21,8 +22,8 @@ from skyledger.estimation.filter.predictions import Predictions, next_leads
 from skyledger.estimation.filter.state import AIR, AIRS, THRUSTS, WIDTH, block_of
 from skyledger.estimation.filter.time_update import Known, Predictor
 from skyledger.estimation.gaussians import mixture
-from skyledger.model.arrays import Bools, Floats, Ints, stacked
-from skyledger.model.attributable import AT_SITE, SUMMARY_WIDTH, Attributable
+from skyledger.model.arrays import Bools, Floats, Ints
+from skyledger.model.attributable import AT_SITE, SITE, Attributable
 from skyledger.model.catalogue import Behaviour, Step
 from skyledger.model.orbit import (
     DRAG,
@@ -33,7 +34,7 @@ from skyledger.model.orbit import (
     THRUSTING_SIZE,
     Estimate,
 )
-from skyledger.observations.residuals import pack
+from skyledger.observations.residuals import Packed, pack
 
 __all__ = ["Filter", "Known", "ModePriors", "Posteriors", "Predictions"]
 
@@ -83,7 +84,8 @@ class Posteriors:
         return total
 
     @cached_property
-    def _memories(self) -> list[_Memory]:
+    def _memory_columns(self) -> tuple[NDArray[Any], ...]:
+        """The fields of `_Memory`, for every row."""
         before, probabilities = self.predictions, self.mode_probabilities
         given, means = before.circumstances, self.means[:, update.OWN]
         merged = probabilities * (probabilities > update.MERGED_ABOVE)
@@ -105,12 +107,22 @@ class Posteriors:
             before.records, np.abs(before.elapsed_s) * watched, probabilities * watched[:, None]
         )
         leads = next_leads(before, self.elements[:, update.OWN])
-        columns = np.nan_to_num(levels, nan=1.0).tolist(), powered.tolist(), thrusting.tolist()
-        rest = records, leads.tolist(), (working | thrusting).tolist()
-        return [_Memory(*row) for row in zip(*columns, *rest, strict=True)]
+        levels[np.isnan(levels)] = 1.0
+        return levels, powered, thrusting, records, leads, working | thrusting
+
+    def _memory(self, row: int) -> _Memory:
+        levels, powered, thrusting, records, leads, working = self._memory_columns
+        return _Memory(
+            levels[row].tolist(),
+            powered.item(row),
+            thrusting.item(row),
+            records[row],
+            leads[row].tolist(),
+            working.item(row),
+        )
 
     def estimate(self, row: int, whose: int = update.OWN) -> Estimate:
-        memory = self._memories[row]
+        memory = self._memory(row)
         if whose == update.NEIGHBOUR:
             memory = _Memory(memory.levels, float(self.predictions.circumstances.powered[row]))
         state = self.means[row, whose], self.full_covariance[row, whose]
@@ -155,7 +167,7 @@ class Posteriors:
         predicted = before.published_covariances(slice(first, first + 1))
         covariances = np.concatenate([self.full_covariance[rows, update.OWN], predicted])
         powered = [
-            *(self._memories[row].powered for row in rows),
+            *(self._memory(row).powered for row in rows),
             before.circumstances.powered[first],
         ]
         memory = _Memory(
@@ -204,12 +216,13 @@ def _estimate(
     )
 
 
-def _carriers(elements: Floats, attributables: Sequence[Attributable]) -> Ints:
+def _carriers(elements: Floats, attributables: Sequence[Attributable], packed: Packed) -> Ints:
     """The rows whose object rides with its sensor. From so near, it would fit any direction."""
-    sites_km = stacked([a.summary for a in attributables], SUMMARY_WIDTH)[:, AT_SITE : AT_SITE + 3]
-    rows = np.flatnonzero(np.linalg.norm(sites_km, axis=1) > EARTH_RADIUS_KM + _NEAREST_KM)
+    radii_km = np.linalg.norm(packed.points[packed.first[:-1], SITE : SITE + 3], axis=1)
+    rows = np.flatnonzero(radii_km > EARTH_RADIUS_KM + _NEAREST_KM)
     if rows.size:
-        apart_km = cartesian_from_equinoctial(elements[rows])[:, :3] - sites_km[rows]
+        sites_km = [attributables[row].summary[AT_SITE : AT_SITE + 3] for row in rows.tolist()]
+        apart_km = cartesian_from_equinoctial(elements[rows])[:, :3] - sites_km
         rows = rows[np.linalg.norm(apart_km, axis=1) < _NEAREST_KM]
     return rows
 
@@ -239,7 +252,7 @@ class Filter(Predictor):
         self,
         known: Sequence[Known],
         attributables: Sequence[Attributable],
-        burning: Burning = "maybe",
+        burning: Burning | list[Burning] = "maybe",
     ) -> Posteriors:
         tt_s = np.array([attributable.tt_s for attributable in attributables])
         return self.update(self.predict(known, tt_s), attributables, burning)
@@ -248,7 +261,7 @@ class Filter(Predictor):
         self,
         predictions: Predictions,
         attributables: Sequence[Attributable],
-        burning: Burning = "maybe",
+        burning: Burning | list[Burning] = "maybe",
     ) -> Posteriors:
         count, packed = len(attributables), pack(attributables)
         tables = mode_tables(self.settings, predictions.circumstances, burning)
@@ -266,9 +279,8 @@ class Filter(Predictor):
             update.write_updates(start, stop, *given, *room, *wanted)
 
         in_parallel(work, count, _UPDATES_PER_TASK)
-        ratios = np.array([update.LOG_RATIO, update.NEIGHBOUR_LOG_RATIO])
-        carriers = _carriers(predictions.elements, attributables)
-        wanted[-1][np.ix_(carriers, ratios)] = -np.inf
+        carriers = _carriers(predictions.elements, attributables, packed)
+        wanted[-1][carriers[:, None], [update.LOG_RATIO, update.NEIGHBOUR_LOG_RATIO]] = -np.inf
         return Posteriors(self.propagator, predictions, attributables, *wanted)
 
     def mode_priors(self, predictions: Predictions) -> ModePriors:
