@@ -1,7 +1,7 @@
 """The uncorrelated tracks (UCTs) that may still be linked, as arrays."""
 
 import operator
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
@@ -136,7 +136,9 @@ class Pool:
         near = np.abs(self.tt_s[members] - self.tt_s[rows, None]) <= safe_s
         return np.asarray((near & (members >= 0)).any(axis=1))
 
-    def among(self, tracklet_ids: Container[str]) -> Bools:
+    def among(self, tracklet_ids: Collection[str]) -> Bools:
+        if not tracklet_ids:
+            return np.zeros(len(self), np.bool_)
         return np.fromiter(map(tracklet_ids.__contains__, self.ids), np.bool_, len(self))
 
     def unchanged_in(self, ucts: Mapping[str, Attributable]) -> Bools:

@@ -7,6 +7,7 @@ import numpy as np
 from skyledger.astro.constants import DAY_S
 from skyledger.catalogue.engine import Engine
 from skyledger.catalogue.tracked import Tracked
+from skyledger.compiled import in_parallel
 from skyledger.estimation.element_sets import priors
 from skyledger.estimation.filter.habits import UNNAMED_SATELLITES, is_unlisted_satellite
 from skyledger.estimation.gaussians import stack
@@ -18,6 +19,7 @@ from skyledger.model.orbit import MOTION, STATE_SIZE
 _LONGEST_GAP_S = 30 * DAY_S  # between the epochs of two entries that are compared
 _GATE_WIDENING = 25.0  # of variances, so that the gate passes what a small burn has changed
 _MOST_MATCHES = 6  # for one orbit, itself included
+_ORBITS_PER_TASK = 1000  # whose arrays stay in the cache
 _SMALLEST_TRAIN = 3
 _ALIKE = 0.01  # in the log of the mean motion, and in inclination (rad)
 
@@ -27,6 +29,14 @@ def orbits_of(entries: Sequence[Entry], now_tt_s: float) -> MeanOrbits:
 
     Estimates stay at their own epochs, and element sets are carried to the present.
     """
+
+    def work(start: int, stop: int) -> MeanOrbits:
+        return _orbits_of(entries[start:stop], now_tt_s)
+
+    return MeanOrbits.joined(in_parallel(work, len(entries), _ORBITS_PER_TASK) or [work(0, 0)])
+
+
+def _orbits_of(entries: Sequence[Entry], now_tt_s: float) -> MeanOrbits:
     tt_s, elements, covariance = stack([entry.estimate for entry in entries if entry.estimate])
     if unfitted := entries[len(tt_s) :]:
         now = np.full(len(unfitted), now_tt_s)
