@@ -5,7 +5,6 @@ one process compiles a kernel, and the others wait and load it. And it may be re
 """
 
 import fcntl
-import gc
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -15,9 +14,10 @@ from typing import Any
 from numba.core import caching
 from numba.core.compiler_lock import global_compiler_lock
 
+from skyledger.garbage import collecting_rarely
+
 _PATIENCE_S = 180.0  # after which the other process is taken to be suspended
 _POLL_S = 0.02
-ALLOCATIONS_PER_COLLECTION = 200_000  # the compiler makes millions of objects, and keeps most
 
 
 class _NamedFolder(caching.UserProvidedCacheLocator):  # type: ignore[misc]
@@ -49,7 +49,7 @@ def attach_cache(dispatcher: Any, source_digest: str) -> None:
 
         def compile_in_turn(signature: Any) -> Any:
             # Callers are claimed before the kernels that they call, so no two processes deadlock.
-            with global_compiler_lock, _claimed(dispatcher, _PATIENCE_S), _collecting_rarely():
+            with global_compiler_lock, _claimed(dispatcher, _PATIENCE_S), collecting_rarely():
                 return _on_roomy_stack(compile_alone, signature)
 
         dispatcher.compile = compile_in_turn
@@ -92,13 +92,3 @@ def _try_lock(descriptor: int) -> bool:
     except BlockingIOError:
         return False
     return True
-
-
-@contextmanager
-def _collecting_rarely() -> Iterator[None]:
-    thresholds = gc.get_threshold()
-    gc.set_threshold(ALLOCATIONS_PER_COLLECTION, *thresholds[1:])
-    try:
-        yield
-    finally:
-        gc.set_threshold(*thresholds)

@@ -7,7 +7,6 @@ other process is compiling.
 """
 
 import atexit
-import gc
 import json
 import os
 import subprocess
@@ -20,7 +19,8 @@ from typing import Any
 
 from numba import types
 
-from skyledger.kernel_cache import ALLOCATIONS_PER_COLLECTION, is_claimed
+from skyledger.garbage import collecting_rarely
+from skyledger.kernel_cache import is_claimed
 
 KERNEL_LIST = Path(__file__).with_name("kernels.txt")
 _MOST_PROCESSES = 6  # more would only wait for the largest kernel
@@ -76,8 +76,8 @@ def start_helpers(cores: int) -> None:
             atexit.register(helper.kill)
 
 
+@collecting_rarely()
 def main(fraction: float = 0.0) -> None:
-    gc.set_threshold(ALLOCATIONS_PER_COLLECTION)
     parent, kernels = os.getppid(), listed_kernels()
     place = round(fraction * len(kernels))
     for name, arguments in kernels[place:] + kernels[:place]:

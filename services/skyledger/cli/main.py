@@ -1,6 +1,5 @@
 """The ``skyledger`` command."""
 
-import gc
 import importlib
 import os
 import pkgutil
@@ -11,6 +10,7 @@ import typer
 
 from skyledger import __version__
 from skyledger.cli import commands
+from skyledger.garbage import collecting_rarely
 from skyledger.model.errors import SkyledgerError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -34,12 +34,10 @@ def _root(
     """Keep a catalogue of objects in Earth orbit from optical and radar tracklets."""
 
 
+@collecting_rarely()
 def main() -> None:
     # Our matrices are tiny: BLAS threads would only spin against the kernels' own.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # Records are many, short-lived and free of cycles; by default the collector would keep
-    # walking the whole catalogue to find that out.
-    gc.set_threshold(200_000, 20, 100)
     try:
         app()
     except SkyledgerError as error:

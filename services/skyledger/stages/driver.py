@@ -10,6 +10,7 @@ import redis
 from skyledger.catalogue.engine import Engine
 from skyledger.catalogue.records import fingerprint, reject
 from skyledger.formats.items import Notice, Sourced
+from skyledger.garbage import collecting_rarely
 from skyledger.model.tracklet import Frame, Rejection, Tracklet
 from skyledger.stages.association import AssociationStage
 from skyledger.stages.prefilter import Prefilter
@@ -44,6 +45,7 @@ class LocalRun:
         # The pre-filter's background work feeds the next stored batch, so it comes last.
         self._background = sorted(self._stages, key=lambda stage: stage is self._prefilter)
 
+    @collecting_rarely()
     def feed(
         self,
         items: Iterable[_Item],
