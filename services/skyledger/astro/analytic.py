@@ -15,8 +15,8 @@ from skyledger.astro.elements import (
     perigee_heights_km,
     semi_major_axis_km,
     write_cartesian,
-    write_cartesian_jacobian,
     write_equinoctial,
+    write_state_and_jacobian,
 )
 from skyledger.astro.vectors import cross, dot, norm, plus, put, rotated, scaled, unit, vector_at
 from skyledger.compiled import kernel, local_array
@@ -254,8 +254,7 @@ def _to_mean(elements: Floats, equators: Floats, energy_partials: Floats) -> Non
     state, jacobian = local_array(6), local_array(6, 6)
     for i in range(len(elements)):
         own, m = elements[i], equators[i]
-        write_cartesian(own, state)
-        write_cartesian_jacobian(own, jacobian)
+        write_state_and_jacobian(own, state, jacobian)
         position, north = vector_at(state), (m[2], m[5], m[8])
         radius = norm(position)
         s, ratio, well = dot(position, north) / radius, EARTH_RADIUS_KM / radius, MU_KM3_S2 / radius

@@ -19,6 +19,7 @@ _UNIX_EPOCH_SGP4_DAYS = 7306.0  # SGP4 counts from 1949 December 31
 _RAD_MIN_PER_REV_DAY = 2.0 * math.pi / 1440.0
 _MAX_AGE_DAYS = 20 * 365.25
 _MAX_GROWTH = 1.25  # of the semi-major axis
+_SETS_PER_SWEEP = 1000  # a sweep copies them, and so many stay in the cache
 _DECAYING = 0.02  # B* × age in days, above which a low object may have come down
 
 
@@ -63,9 +64,8 @@ def states_gcrf(satrecs: Sequence[Satrec], tt_s: ArrayLike) -> Floats:
     # A resonant orbit is integrated from its epoch, so a wild time would also be slow.
     timely = np.abs(age_days) < _MAX_AGE_DAYS
     if len(times) == 1 and len(satrecs) > 100 and timely.all():
-        codes, position, velocity = SatrecArray(satrecs).sgp4(np.array([J2000_JD]), days)
-        teme = np.concatenate([position, velocity], axis=1)
-        teme[codes[:, 0] != 0] = np.nan
+        starts = range(0, len(satrecs), _SETS_PER_SWEEP)
+        teme = np.concatenate([_swept(satrecs[at : at + _SETS_PER_SWEEP], days) for at in starts])
     else:
         teme = _states_teme(satrecs, np.where(timely, age_days, 0.0))
 
@@ -79,6 +79,14 @@ def states_gcrf(satrecs: Sequence[Satrec], tt_s: ArrayLike) -> Floats:
     rotation = gcrf_from_teme(times).transpose(0, 2, 1)
     states: Floats = teme.reshape(-1, 3) @ rotation[0] if len(times) == 1 else teme @ rotation
     return states.reshape(-1, 6)
+
+
+def _swept(satrecs: Sequence[Satrec], days: Floats) -> Floats:
+    """Like `_states_teme`, at one time for all."""
+    codes, position, velocity = SatrecArray(satrecs).sgp4(np.array([J2000_JD]), days)
+    teme = np.concatenate([position, velocity], axis=1)
+    teme[codes[:, 0] != 0] = np.nan
+    return teme
 
 
 def _states_teme(satrecs: Sequence[Satrec], age_days: Floats) -> Floats:

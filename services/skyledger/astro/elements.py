@@ -12,10 +12,11 @@ import numpy as np
 from skyledger.astro.constants import EARTH_RADIUS_KM, MU_KM3_S2
 from skyledger.astro.lanes import Lanes, Rows, any_lane, cosine_and_sine
 from skyledger.astro.vectors import Vector, cross, dot, norm, plus, put, scaled, unit, vector_at
-from skyledger.compiled import kernel
+from skyledger.compiled import kernel, local_array
 from skyledger.model.arrays import Floats
 
 _Axes = tuple[Vector, Vector, Vector]
+_SHORT_STEP_RAD = 0.1
 
 
 def semi_major_axes_km(motion_rad_s: Floats) -> Floats:
@@ -97,18 +98,29 @@ def _solve_kepler(h: float, k: float, mean_longitude: float) -> tuple[float, flo
     lead = 0.0  # F - λ
     if h * h + k * k > 0.25:
         # Danby's start, from which the iteration converges at any eccentricity.
-        lead = math.copysign(0.85 * math.hypot(h, k), k * sine - h * cosine)
-        sine, cosine = math.sin(mean_longitude + lead), math.cos(mean_longitude + lead)
+        lead = math.copysign(0.85 * math.sqrt(h * h + k * k), k * sine - h * cosine)
+        sine, cosine = stepped(sine, cosine, lead)
     for _ in range(30):
         e_sine, slope = k * sine - h * cosine, 1.0 - k * cosine - h * sine
         miss = lead - e_sine
         step = -miss / max(slope - 0.5 * miss * e_sine / slope, 0.5 * slope)
-        if not abs(step) > 1e-6:
-            shrink = 1.0 - 0.5 * step * step
-            return sine * shrink + step * cosine, cosine * shrink - step * sine
         lead += step
-        sine, cosine = math.sin(mean_longitude + lead), math.cos(mean_longitude + lead)
+        sine, cosine = stepped(sine, cosine, step)
+        if not abs(step) > 1e-6:
+            break
     return sine, cosine
+
+
+@kernel
+def stepped(sine: float, cosine: float, step_rad: float) -> tuple[float, float]:
+    """The sine and cosine of an angle after a step. For a short one, a series is exact."""
+    if abs(step_rad) < _SHORT_STEP_RAD:
+        s = step_rad * step_rad
+        along = 1 + s * (-1 / 2 + s * (1 / 24 + s * (-1 / 720 + s * (1 / 40320))))
+        across = step_rad * (1 + s * (-1 / 6 + s * (1 / 120 + s * (-1 / 5040 + s * (1 / 362880)))))
+    else:
+        along, across = math.cos(step_rad), math.sin(step_rad)
+    return sine * along + cosine * across, cosine * along - sine * across
 
 
 @kernel
@@ -185,11 +197,11 @@ def write_equinoctial(state: Floats, out: Floats) -> None:
 
 
 @kernel
-def write_cartesian_jacobian(elements: Floats, out: Floats) -> None:
-    """∂state/∂elements. But for n, a velocity's partial is the rate of the position's."""
+def write_state_and_jacobian(elements: Floats, state: Floats, out: Floats) -> None:
+    """With ∂state/∂elements. But for n, a velocity's partial is the rate of the position's."""
     n, h, k, p, q = elements[0], elements[1], elements[2], elements[3], elements[4]
     a, root, x, y, vx, vy = _in_plane(elements)
-    pull = -MU_KM3_S2 / math.hypot(x, y) ** 3
+    pull = -MU_KM3_S2 / norm((x, y, 0.0)) ** 3
     ax, ay = pull * x, pull * y
     hb, kb = h / (n * (1.0 + root)), k / (n * (1.0 + root))
     c, tilt, shrink = 1.0 / (n * a * root), 2.0 / (1.0 + p * p + q * q), -2.0 / (3.0 * n)
@@ -210,6 +222,8 @@ def write_cartesian_jacobian(elements: Floats, out: Floats) -> None:
         (ax / n, ay / n, 0.0),
     )
     axes = orbit_axes(p, q)
+    put(state, _in_gcrf(axes, (x, y, 0.0)))
+    put(state[3:], _in_gcrf(axes, (vx, vy, 0.0)))
     for j in range(6):
         out[0, j], out[1, j], out[2, j] = _in_gcrf(axes, of_position[j])
         out[3, j], out[4, j], out[5, j] = _in_gcrf(axes, of_velocity[j])
@@ -220,7 +234,7 @@ def write_equinoctial_jacobian(elements: Floats, out: Floats) -> None:
     """∂elements/∂state. For a constant of the motion, ∂/∂r is minus the rate of ∂/∂v."""
     n, h, k, p, q = elements[0], elements[1], elements[2], elements[3], elements[4]
     a, root, x, y, vx, vy = _in_plane(elements)
-    pull = -MU_KM3_S2 / math.hypot(x, y) ** 3
+    pull = -MU_KM3_S2 / norm((x, y, 0.0)) ** 3
     ax, ay = pull * x, pull * y
     per_mu, per_action, b = 1.0 / MU_KM3_S2, 1.0 / (n * a * a), 1.0 / (1.0 + root)
     tilt = 0.5 * (1.0 + p * p + q * q) * per_action / root
@@ -267,7 +281,7 @@ def _convert(rows: Floats, to_cartesian: bool) -> None:
 def _write_jacobians(elements: Floats, to_cartesian: bool, out: Floats) -> None:
     for i in range(len(elements)):
         if to_cartesian:
-            write_cartesian_jacobian(elements[i], out[i])
+            write_state_and_jacobian(elements[i], local_array(6), out[i])
         else:
             write_equinoctial_jacobian(elements[i], out[i])
         for j in range(6, elements.shape[1]):

@@ -7,7 +7,7 @@ Its elements are equinoctial; mean and osculating ones differ by about `oblatene
 import math
 
 from skyledger.astro.constants import EARTH_RADIUS_KM, J2, MU_KM3_S2
-from skyledger.astro.elements import semi_major_axis_km
+from skyledger.astro.elements import semi_major_axis_km, stepped
 from skyledger.compiled import kernel
 from skyledger.model.arrays import Floats
 
@@ -44,9 +44,9 @@ def write_advanced(elements: Floats, elapsed_s: float, out: Floats) -> tuple[flo
     node, perigee = precession(angular_momentum_km2_s(elements), 2.0 / (1.0 + p * p + q * q) - 1.0)
     swept_rad = n * elapsed_s
     node_rad, perigee_rad = node * swept_rad, (node + perigee) * swept_rad
-    sine, cosine = math.sin(perigee_rad), math.cos(perigee_rad)
+    sine, cosine = stepped(0.0, 1.0, perigee_rad)
     out[0], out[1], out[2] = n, cosine * h + sine * k, cosine * k - sine * h
-    sine, cosine = math.sin(node_rad), math.cos(node_rad)
+    sine, cosine = stepped(0.0, 1.0, node_rad)
     out[3], out[4] = cosine * p + sine * q, cosine * q - sine * p
     out[5] = elements[5] + swept_rad + perigee_rad
     return perigee_rad, node_rad

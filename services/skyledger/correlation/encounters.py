@@ -116,16 +116,20 @@ def least_kicks_km_s(
     _, elements, rates = orbits
     motion, tilt = elements[row, MOTION], math.hypot(elements[row, 3], elements[row, 4])
     speed_km_s, kicks = motion * semi_major_axis_km(motion), np.full(len(sources), np.inf)
-    _, _, longitude = _at(orbits, row, seen_tt_s)
+    _, node, longitude = _at(orbits, row, seen_tt_s)
     for i, source in enumerate(sources):
         limit, window_s = limits[i] / speed_km_s, seen_tt_s - since_tt_s[i]
         if not (window_s > 0 and abs(elements[source, MOTION] / motion - 1) < 3 * limit):
             continue
-        other_tilt = math.hypot(elements[source, 3], elements[source, 4])
+        other_tilt = math.sqrt(elements[source, 3] ** 2 + elements[source, 4] ** 2)
         if 2 * abs(other_tilt - tilt) > limit * (1 + other_tilt * tilt):
             continue
+        _, other_node, other_longitude = _at(orbits, source, seen_tt_s)
+        drift = other_tilt * abs(rates[row, NODE] - rates[source, NODE]) * window_s
+        if 2 * (abs(node - other_node) - drift) > limit * (1 + tilt**2):
+            continue
         gaining = rates[row, ADVANCE] - rates[source, ADVANCE] + 1e-300
-        ahead_rad = math.copysign(1.0, gaining) * (longitude - _at(orbits, source, seen_tt_s)[2])
+        ahead_rad = math.copysign(1.0, gaining) * (longitude - other_longitude)
         for laps in range(-1, _MOST_LAPS):
             ago_s = (ahead_rad % math.tau + laps * math.tau) / abs(gaining)
             tt_s = seen_tt_s - min(max(ago_s, 0.0), window_s)

@@ -16,7 +16,7 @@ THRUST, THRUSTING_SIZE = 8, 11
 """The state of an object that thrusts goes on with the three numbers of `Orbit.thrust_m_s2`."""
 
 
-class ElementSet(Struct, frozen=True, kw_only=True, gc=False):
+class ElementSet(Struct, frozen=True, kw_only=True, gc=False, cache_hash=True):
     """SGP4 mean elements, in the units of an OMM."""
 
     object_id: str

@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 from skyledger.astro.constants import MU_KM3_S2
-from skyledger.astro.elements import eccentric_longitude
+from skyledger.astro.elements import eccentric_longitude, stepped
 from skyledger.astro.lanes import (
     WIDTH,
     Lanes,
@@ -296,8 +296,8 @@ def _stretch_cost(
     anomaly = 0.5 * (low_rad + high_rad)
     # Range alone may agree in two places, so without a direction the stretch is judged whole.
     aimed = math.isfinite(direction[0])
+    sin, cos = math.sin(anomaly), math.cos(anomaly)
     for attempt in range(4 if aimed else 1):
-        sin, cos = math.sin(anomaly), math.cos(anomaly)
         position = plus(scaled(axis_km * (cos - eccentricity), axes[0]), minor_km * sin, axes[1])
         tangent = plus(scaled(-axis_km * sin, axes[0]), minor_km * cos, axes[1])
         relative = plus(position, -1.0, site)
@@ -319,7 +319,9 @@ def _stretch_cost(
         if norm(miss) > room_km + (axis_km * (high_rad - low_rad) if attempt < 3 else 0.0):
             return math.inf, anomaly
         step = -dot(miss, slope) / (dot(slope, slope) + 1.0)
-        anomaly = min(max(anomaly + step, low_rad), high_rad)
+        step = min(max(step, low_rad - anomaly), high_rad - anomaly)
+        sin, cos = stepped(sin, cos, step)
+        anomaly += step
 
     cost = _cost(norm(miss) / range_km, room_km / range_km) if aimed else 0.0
 

@@ -12,7 +12,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from skyledger.astro.elements import write_cartesian, write_cartesian_jacobian, write_equinoctial
+from skyledger.astro.elements import write_cartesian, write_equinoctial, write_state_and_jacobian
 from skyledger.compiled import allocating_kernel, in_parallel, kernel, local_array
 from skyledger.estimation.linalg import (
     back_substitute,
@@ -274,7 +274,7 @@ def _write_motion(
     if not own[0] > 0.0:
         write_cartesian(predicted, state)
         write_equinoctial(state, own)
-    write_cartesian_jacobian(own, jacobian)
+    write_state_and_jacobian(own, local_array(6), jacobian)
     own[5] += 2.0 * math.pi * np.rint((predicted[5] - own[5]) / (2.0 * math.pi))
     for a in range(6):
         for b in range(6, _UNKNOWNS + 1):

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from skyledger.astro.elements import semi_major_axis_km, write_cartesian, write_cartesian_jacobian
+from skyledger.astro.elements import semi_major_axis_km, write_state_and_jacobian
 from skyledger.astro.vectors import norm, plus, vector_at
 from skyledger.compiled import kernel, local_array
 from skyledger.estimation.linalg import back_substitute, fold_rows, start_from_unit_prior
@@ -106,8 +106,7 @@ def _left_out_sigmas(tangent: Tangent, elements: Floats) -> float:
 def _linearise(elements: Floats, points: Floats, systematic: Floats, tangent: Tangent) -> None:
     state, jacobian = local_array(6), local_array(6, 6)
     equations, row = tangent.equations, local_array(6)
-    write_cartesian(elements, state)
-    write_cartesian_jacobian(elements, jacobian)
+    write_state_and_jacobian(elements, state, jacobian)
     write_equations(state, points, systematic, equations)
     for i in range(6):
         tangent.about[i] = elements[i]

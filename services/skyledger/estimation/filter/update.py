@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skyledger.astro.elements import write_cartesian, write_cartesian_jacobian
+from skyledger.astro.elements import write_cartesian, write_state_and_jacobian
 from skyledger.astro.vectors import norm, vector_at
 from skyledger.compiled import kernel, local_array
 from skyledger.estimation.filter.along_track import (
@@ -361,8 +361,7 @@ def _write_innovation(
     """
     state, jacobian, mean = local_array(6), local_array(6, 6), local_array(7)
     by_elements, by_shift = local_array(6), local_array(4, 6)
-    write_cartesian(predicted, state)
-    write_cartesian_jacobian(predicted, jacobian)
+    write_state_and_jacobian(predicted, state, jacobian)
     write_raw_equations(state, points, equations)
     measured, pull = 0, oblate_gravity(vector_at(state))
     for k in range(4):

@@ -11,7 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from skyledger.astro.constants import EARTH_RADIUS_KM, LIGHT_KM_S, TIDAL_GRADIENT_PER_S2
-from skyledger.astro.elements import semi_major_axis_km, write_cartesian, write_cartesian_jacobian
+from skyledger.astro.elements import (
+    semi_major_axis_km,
+    stepped,
+    write_state_and_jacobian,
+)
 from skyledger.astro.kepler import angular_momentum_km2_s, oblateness, write_advanced
 from skyledger.astro.vectors import cross, dot, plus, unit, vector_at
 from skyledger.compiled import kernel
@@ -149,7 +153,7 @@ def _add_tracklet(fit: Fit, region: Floats, elapsed_s: float) -> None:
             equations[k, j] -= shrink * along * fit.state[k]
 
     for j, angle_rad in ((1, perigee_rad), (3, node_rad)):
-        sine, cosine = math.sin(angle_rad), math.cos(angle_rad)
+        sine, cosine = stepped(0.0, 1.0, angle_rad)
         for k in range(4):
             first, second = equations[k, j], equations[k, j + 1]
             equations[k, j] = cosine * first - sine * second
@@ -167,8 +171,7 @@ def _write_equations(fit: Fit, region: Floats, scatter_rad: float) -> None:
 
     Angles are taken on the plane that touches the sky at the measured direction.
     """
-    write_cartesian(fit.moved, fit.state)
-    write_cartesian_jacobian(fit.moved, fit.jacobian)
+    write_state_and_jacobian(fit.moved, fit.state, fit.jacobian)
     position, velocity = vector_at(fit.state), vector_at(fit.state[3:])
     direction, rate = vector_at(region[AT_DIRECTION:]), vector_at(region[AT_DIRECTION_RATE:])
     offset = plus(position, -1.0, vector_at(region[AT_SITE:]))

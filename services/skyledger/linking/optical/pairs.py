@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from skyledger.astro.elements import write_cartesian, write_cartesian_jacobian, write_equinoctial
+from skyledger.astro.elements import write_equinoctial, write_state_and_jacobian
 from skyledger.astro.kepler import write_advanced
 from skyledger.astro.vectors import dot, plus, put, vector_at
 from skyledger.compiled import allocating_kernel, kernel, local_array
@@ -119,8 +119,7 @@ def _write_cell_centre(region: Floats, cell: int, bounds: Bounds, state: Floats)
 @kernel
 def _write_ranging(fit: Fit, region: Floats, covariance: Floats, pair: Floats) -> None:
     """Project the orbit just fitted onto the plane of the admissible region."""
-    write_cartesian(fit.elements, fit.state)
-    write_cartesian_jacobian(fit.elements, fit.jacobian)
+    write_state_and_jacobian(fit.elements, fit.state, fit.jacobian)
     direction, partials = vector_at(region[AT_DIRECTION:]), fit.equations
     for k in range(2):
         relative = plus(vector_at(fit.state[3 * k :]), -1.0, vector_at(region[AT_SITE + 3 * k :]))
