@@ -7,6 +7,7 @@ before its first had improved the orbit. No stage waits for one upstream, so the
 import math
 import time
 
+from skyledger.service.progress import Senders
 from skyledger.stages.stage import BATCH_SPAN_S
 from skyledger.store import tables
 from skyledger.store.store import Store
@@ -50,12 +51,16 @@ class BackPressure:
         return now - since < _PATIENCE_S.get(index, math.inf)
 
     def _count(self, index: Index, due_tt_s: float) -> tuple[int, int, list[bytes]]:
-        """How many wait, how many are overdue, and the oldest. A crowd holds up no one."""
+        """How many wait, how many are overdue, and the oldest.
+
+        A crowd does not count while it would hold up another sensor. Otherwise it does, or a
+        backlog of crowds would be screened and examined against orbits that are days out of date.
+        """
         store, pipeline = self._store, self._store.client.pipeline()
         pipeline.zrange(store.key(index), 0, 0)
         for key in map(store.key, (index, tables.IN_CROWDS)):
             pipeline.zcard(key).zcount(key, -math.inf, due_tt_s)
         oldest, waiting, overdue, crowded, crowded_overdue = pipeline.execute()
-        if index is tables.AWAITING_ASSOCIATION:
+        if index is tables.AWAITING_ASSOCIATION and crowded and Senders(store).any_without_crowd():
             return max(waiting - crowded, 0), overdue - crowded_overdue, oldest
         return waiting, overdue, oldest

@@ -9,6 +9,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from skyledger.model.messages import Candidates
+from skyledger.service.progress import Senders
 from skyledger.store import tables
 from skyledger.store.store import Store
 from skyledger.store.transaction import Transaction, transact
@@ -36,6 +37,7 @@ def divert_crowds(store: Store, inbox: Inbox, batch: Sequence[Received]) -> bool
         for message in diverted:
             transaction.index(tables.IN_CROWDS, message.tracklet_id, message.tt_s)
 
+    Senders(store).note_crowded(crowded)
     transact(store, note)
     for record in candidates:
         record.diverted = record.message.sensor_id in crowded

@@ -21,7 +21,7 @@ from skyledger.model.messages import DETECTIONS, TRACKLETS, Topic
 from skyledger.model.tracklet import Frame, Tracklet
 from skyledger.service.avro_records import read_message
 from skyledger.service.crashes import CrashGuard
-from skyledger.service.progress import Heads
+from skyledger.service.progress import Heads, Senders
 from skyledger.stages.stage import BATCH_SIZE, BATCH_SPAN_S, FIELD_S
 from skyledger.store.store import Store
 from skyledger.transport.avro import AvroCodec, UnknownSchema
@@ -52,6 +52,7 @@ class Feed:
         self._inbox = inbox
         self._codec = codec
         self._guard = guard
+        self._senders = Senders(store)
         self._diverted = diverted
         self._complete_at = time.monotonic()
 
@@ -60,6 +61,9 @@ class Feed:
         waiting = self._inbox.waiting(self._diverted)
         queues = {number: records for number, records in waiting.items() if records}
         heads = {number: self._sort_time(records, 0) for number, records in queues.items()}
+        if self._topic is TRACKLETS:
+            newest = [r for own in queues.values() if (r := self._decoded(own[-1])).message]
+            self._senders.note_sent((r.message.sensor_id, r.sent_unix_s) for r in newest)
         others = []
         if self.heads:
             drained = {number: math.inf for number, records in waiting.items() if records == []}
@@ -75,8 +79,7 @@ class Feed:
     def is_drained(self) -> bool:
         """Whether nothing waits: with us, or on a topic that sensors write, with any worker."""
         others = self.heads.of_others(self.partition_count) if self.heads else []
-        ours = self._inbox.waiting().values()
-        return all(records == [] for records in ours) and all(h == math.inf for h in others)
+        return self._inbox.is_drained() and all(head == math.inf for head in others)
 
     def _merge(
         self, queues: dict[int, list[Received]], heads: dict[int, float], until_tt_s: float

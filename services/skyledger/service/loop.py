@@ -32,8 +32,8 @@ from skyledger.transport.inbox import Inbox, Received
 
 _log = logging.getLogger(__name__)
 
-_HELD_S = 0.02
-_IDLE_S = 0.1
+_HELD_S, _IDLE_S = 0.02, 0.1
+_HELD_SHARE = 0.25  # a worker that is held rests for this share of the time that it has waited
 _RECUT_S = 0.5  # older messages may come while a batch is held
 _QUIET_S = 0.5  # without any work anywhere, before a stage is flushed
 _RECHECK_S = 1.0
@@ -72,23 +72,29 @@ class Loop:
         self._settled = -1
         self._waiting = False
         self._held_at_tt_s: float | None = None
-        self._cut_at = -math.inf
+        self._cut_at = self._free_at = -math.inf
 
     def take_input(self) -> float:
         """Process a batch if there is one and its time has come. Returns how long to rest."""
         if not self._diverted:
             self._inbox.arrival.clear()
+        if self._is_still_held():
+            return self._held_rest_s()
         if self._cursor:
             self._cursor.align()
         queues = [records for records in self._inbox.waiting(self._diverted).values() if records]
-        batch = []
-        if not self._is_still_held():
-            with self._guard.batch(queues) if queues else nullcontext():
-                if batch := self._next_batch():
-                    self._take(batch)
+        with self._guard.batch(queues) if queues else nullcontext():
+            if batch := self._next_batch():
+                self._take(batch)
         held, self._waiting = self._held_at_tt_s is not None, not batch
         self._metrics.held_back.labels(self._stage.name).set(held)
-        return 0.0 if batch else _HELD_S if held or queues else _IDLE_S
+        if held:
+            return self._held_rest_s()
+        self._free_at = time.monotonic()
+        return 0.0 if batch else _HELD_S if queues else _IDLE_S
+
+    def _held_rest_s(self) -> float:
+        return min(max(_HELD_SHARE * (time.monotonic() - self._free_at), _HELD_S), _IDLE_S)
 
     def _take(self, batch: list[Received]) -> None:
         check_store(self._store)  # one that has lost its sensors would refuse every tracklet

@@ -3,12 +3,14 @@
 import math
 import os
 import threading
-from collections.abc import Mapping, Sequence
+import time
+from collections.abc import Iterable, Mapping, Sequence
 
 from skyledger.store.store import Store
 
 HEAD_LIFE_S = 2.0
 _ARRIVALS_KEPT = 20_000
+_LATELY_S = 10.0
 
 
 class Progress:
@@ -65,6 +67,37 @@ class Heads:
         """NaN for a partition whose reader is silent."""
         keys = [f"{self._prefix}{n}" for n in range(partition_count) if n not in self._ours]
         return [float(head or math.nan) for head in self._client.mget(keys)] if keys else []
+
+
+class Senders:
+    """Which sensors have lately sent tracklets, and which have lately sent a crowd."""
+
+    def __init__(self, store: Store) -> None:
+        self._client = store.client
+        self._all, self._crowded = store.prefix + "senders", store.prefix + "crowded-senders"
+
+    def note_sent(self, sensor_ids_and_unix_s: Iterable[tuple[str, float]]) -> None:
+        self._note(self._all, sensor_ids_and_unix_s)
+
+    def note_crowded(self, sensor_ids: Iterable[str]) -> None:
+        self._note(self._crowded, ((name, time.time()) for name in sensor_ids))
+
+    def any_without_crowd(self) -> bool:
+        pipeline = self._client.pipeline(transaction=False)
+        for key in self._all, self._crowded:
+            pipeline.zrangebyscore(key, time.time() - _LATELY_S, math.inf)
+        sending, crowded = pipeline.execute()
+        return not {*crowded}.issuperset(sending)
+
+    def _note(self, key: str, times_unix_s: Iterable[tuple[str, float]]) -> None:
+        now_s = time.time()
+        if recent := {
+            name.encode(errors="replace"): min(unix_s, now_s)
+            for name, unix_s in sorted(times_unix_s)
+            if unix_s > now_s - _LATELY_S
+        }:
+            pipeline = self._client.pipeline(transaction=False).zadd(key, recent, gt=True)
+            pipeline.zremrangebyscore(key, -math.inf, now_s - _LATELY_S).execute()
 
 
 class Arrivals:

@@ -104,6 +104,14 @@ class Inbox:
                 found[number] = own if queue.records or queue.at_end or diverted else None
         return found
 
+    def is_drained(self) -> bool:
+        """Whether `waiting` would give nothing but empty lists."""
+        with self._lock:
+            return all(
+                all(r.diverted or r.done for r in queue.records) if queue.records else queue.at_end
+                for queue in self._queues.values()
+            )
+
     def partitions(self) -> dict[int, Partition]:
         with self._lock:
             return dict(self._queues)
