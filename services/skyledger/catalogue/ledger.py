@@ -10,7 +10,7 @@ from typing import Literal, Self
 from msgspec.structs import replace
 
 from skyledger.astro.time import iso_from_tt
-from skyledger.catalogue.diagnosis.trust import sensor_trust
+from skyledger.catalogue.diagnosis.trust import SUSPICION, sensor_trust
 from skyledger.catalogue.engine import Engine
 from skyledger.catalogue.manoeuvres import report_manoeuvres
 from skyledger.catalogue.numbering import next_identity
@@ -203,6 +203,11 @@ class Ledger:
         for name, entry in entries.items():
             self._drafts[name] = Draft(entry, histories.get(name, History()))
         return [self._drafts[name] for name in object_ids if name in self._drafts]
+
+    def read_ahead(self, tracklet_ids: Sequence[str]) -> None:
+        """Read at once what founding objects on these tracklets will need, to save round trips."""
+        self.transaction.get_many(tables.FORMER_OBJECT, tracklet_ids)
+        self.transaction.get_many(SUSPICION, tracklet_ids)
 
     def _give(
         self, object_id: str, attributables: Sequence[Attributable], probability: float, reason: str

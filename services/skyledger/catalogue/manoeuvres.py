@@ -11,6 +11,7 @@ from skyledger.astro.time import iso_from_tt
 from skyledger.catalogue.engine import Engine
 from skyledger.catalogue.records import raise_event, withdraw_event
 from skyledger.catalogue.refitting import Draft
+from skyledger.estimation.filter.multiple_model import Filter
 from skyledger.estimation.manoeuvres import (
     BurnHypothesis,
     estimate_burn,
@@ -42,7 +43,8 @@ def report_manoeuvres(engine: Engine, transaction: Transaction, drafts: Sequence
         _report_thrust(transaction, draft)
     _withdraw_refuted(engine, transaction, [draft for draft in drafts if draft.redo])
     suspects = [(draft, first) for draft in drafts if (first := _first_suspect(draft))]
-    suspects = [one for one in suspects if not _is_routine(engine, transaction, *one)]
+    orbit_filter = engine.filter
+    suspects = [one for one in suspects if not _is_routine(orbit_filter, transaction, *one)]
     for (draft, first), (burnt, log_odds) in zip(
         suspects, _weigh(engine, transaction, suspects), strict=True
     ):
@@ -52,10 +54,10 @@ def report_manoeuvres(engine: Engine, transaction: Transaction, drafts: Sequence
             report_burn(engine, transaction, draft, burnt.before, burnt.latest, visit)
 
 
-def _is_routine(engine: Engine, transaction: Transaction, draft: Draft, first: int) -> bool:
+def _is_routine(orbit_filter: Filter, transaction: Transaction, draft: Draft, first: int) -> bool:
     """Whether the visits from this number on show only a low object keeping its height."""
     estimate, name = draft.entry.estimate, draft.entry.object_id
-    if estimate is None or not keeps_height(engine.filter, estimate):
+    if estimate is None or not keeps_height(orbit_filter, estimate):
         return False
     step = transaction.get(tables.STEP, step_key(name, draft.history.visits[first - 1].tracklet_id))
     return step is not None and net_delta_v_m_s(step.estimate, estimate) < _ROUTINE_M_S

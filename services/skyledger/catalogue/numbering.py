@@ -16,7 +16,7 @@ def next_identity(transaction: Transaction, tracklet_ids: Sequence[str]) -> tupl
 
     If most of them belonged to an object that reprocessing dissolved, it is that object again.
     """
-    former = Counter(transaction.store.get_many(tables.FORMER_OBJECT, tracklet_ids).values())
+    former = Counter(transaction.get_many(tables.FORMER_OBJECT, tracklet_ids).values())
     for name, count in former.most_common(1):
         gone = transaction.get(tables.DEPARTURE, name)
         if 2 * count > len(tracklet_ids) and gone and gone.successor_id is None:

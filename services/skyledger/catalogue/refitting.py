@@ -179,9 +179,10 @@ def _run(engine: Engine, chains: Sequence[_Chain], transaction: Transaction) -> 
     """One tracklet of every chain at a time, so that the propagator's lanes stay full."""
     needed = [visit.tracklet_id for chain in chains for visit in chain.to_do]
     attributables = transaction.get_many(tables.ATTRIBUTABLE, needed)
+    orbit_filter = engine.filter
     while chains := [chain for chain in chains if chain.to_do]:
         tracklets = [attributables[chain.to_do[0].tracklet_id] for chain in chains]
-        updates = engine.filter.step([chain.known for chain in chains], tracklets)
+        updates = orbit_filter.step([chain.known for chain in chains], tracklets)
         for row, chain in enumerate(chains):
             object_id, statistics = chain.draft.entry.object_id, updates.statistics[row]
             solved = np.isfinite(statistics[update.LOG_RATIO])

@@ -17,7 +17,7 @@ from skyledger.service.avro_records import as_json, read_record
 from skyledger.service.connection import service_store
 from skyledger.service.integrity import check_undamaged
 from skyledger.service.roster import Roster, differing_settings
-from skyledger.service.status import Flow, lost_input, read_flow
+from skyledger.service.status import QUEUES, Flow, lost_input, read_flow
 from skyledger.store import tables
 from skyledger.store.store import Store
 from skyledger.transport.avro import AvroCodec
@@ -47,6 +47,10 @@ def _wait(cluster: Cluster, store: Store, flow: Flow, timeout_s: float | None) -
     while True:
         time.sleep(0 if flow.is_empty() else _POLL_S)
         try:
+            # Asking Kafka costs far more than asking Redis.
+            due = time.monotonic() > min(deadline, reported + _REPORT_S)
+            if not (due or flow.is_empty()) and any(map(store.size, QUEUES.values())):
+                continue
             before, flow = flow, read_flow(cluster, store)
             if flow.is_empty() and flow == before:
                 return True

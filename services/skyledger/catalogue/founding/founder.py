@@ -57,6 +57,7 @@ class Founder:
         arcs = [_as_entry(f"proposal {place}", fit) for place, (fit, _) in enumerate(passed)]
         candidates = self._candidates(arcs, [fit for fit, _ in passed]) if arcs else ([], [])
         known = recognise(engine, transaction, arcs, *candidates)
+        ledger.read_ahead([one.tracklet_id for fit, _ in passed for one in fit.attributables])
         # Poor passes of a known object stay UCTs.
         # A second fit of one object is dropped: correlation gives its tracklets to the first.
         served = {arc.object_id for arc in arcs}
