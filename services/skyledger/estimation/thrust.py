@@ -52,14 +52,15 @@ def drag_to_thrust(means: Floats, covariance: Floats, rows: Bools, unit_m_s2: Fl
 
     `unit_m_s2` is `drag_m_s2` for those rows.
     """
-    for row, unit in zip(np.flatnonzero(rows), unit_m_s2, strict=True):
-        mean, own = means[row], covariance[row]
-        mean[THRUST] += unit * (SATELLITE_DRAG_M2_KG - mean[DRAG])
-        mean[DRAG] = SATELLITE_DRAG_M2_KG
-        own[THRUST], own[DRAG] = own[THRUST] - unit * own[DRAG], 0.0
-        own[:, THRUST], own[:, DRAG] = own[:, THRUST] - unit * own[:, DRAG], 0.0
-        usual = _SATELLITE_DRAG_SIGMA_M2_KG * np.array([1.0, unit])
-        own[np.ix_([DRAG, THRUST], [DRAG, THRUST])] += np.outer(usual, usual)
+    means[rows, THRUST] += unit_m_s2 * (SATELLITE_DRAG_M2_KG - means[rows, DRAG])
+    means[rows, DRAG] = SATELLITE_DRAG_M2_KG
+    own, usual = covariance[rows], np.zeros((len(unit_m_s2), WIDTH))
+    for side in own, own.swapaxes(1, 2):
+        side[:, THRUST] -= unit_m_s2[:, None] * side[:, DRAG]
+        side[:, DRAG] = 0.0
+    usual[:, DRAG] = _SATELLITE_DRAG_SIGMA_M2_KG
+    usual[:, THRUST] = _SATELLITE_DRAG_SIGMA_M2_KG * unit_m_s2
+    covariance[rows] = own + usual[:, :, None] * usual[:, None, :]
 
 
 def guess_from_decay(
@@ -92,10 +93,10 @@ def guess_from_decay(
 def greatest_thrust_m_s2(estimates: Sequence[Estimate]) -> Floats:
     """A bound on each estimate's present thrust: its size, and three sigmas."""
     bounds = np.zeros(len(estimates))
-    for row, estimate in enumerate(estimates):
-        if (block := estimate.thrust) is not None:
-            variance = np.trace(block[:, 1:][:, THRUSTS])
-            bounds[row] = np.linalg.norm(block[:, 0]) + 3 * np.sqrt(variance)
+    if blocks := {row: e.thrust for row, e in enumerate(estimates) if e.thrust is not None}:
+        own = np.array([*blocks.values()])
+        variances = np.einsum("nii->n", own[:, :, 1:][:, :, THRUSTS])
+        bounds[[*blocks]] = np.linalg.norm(own[:, :, 0], axis=1) + 3 * np.sqrt(variances)
     return bounds
 
 
