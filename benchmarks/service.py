@@ -36,40 +36,50 @@ def redis_use(service):
     return np.array([cpu, info["used_memory"], traffic])
 
 
-def backlog(service, scenario):
-    """Seconds from `send` to the end of `status --wait`, once the first tracklet is through."""
-    start(service, scenario)
-    (scenario.folder / "one.jsonl").write_bytes(scenario.lines[0])
-    service.command("send", scenario.folder / "one.jsonl")
+def taking(service, file):
+    """Seconds from `send` to the end of `status --wait`."""
+    started = time.monotonic()
+    service.command("send", file)
     service.wait(3600)
+    return time.monotonic() - started
+
+
+def backlog(service, scenario):
+    """The seconds for all the tracklets and for one, in workers that have had another before."""
+    start(service, scenario)
+    for line in scenario.lines[:2]:
+        (scenario.folder / "one.jsonl").write_bytes(line)
+        fixed_s = taking(service, scenario.folder / "one.jsonl")
     count = len(scenario.lines)
     redis_before, cpu_before = redis_use(service), [w.cpu_s() for w in service.workers]
-    started = time.monotonic()
-    service.command("send", scenario.tracklets)
-    service.wait(3600)
-    elapsed_s = time.monotonic() - started
+    elapsed_s = taking(service, scenario.tracklets)
     redis_s, kept, traffic = (redis_use(service) - redis_before) / count
     used = [
         (w.cpu_s() - before) / count for w, before in zip(service.workers, cpu_before, strict=True)
     ]
     shares = ", ".join(f"{kind} {1e3 * s:.2f}" for kind, s in zip(KINDS, used, strict=True))
-    print(f"service: {elapsed_s:.1f} s, {count / elapsed_s:.0f} tracklets/s")
+    print(f"service: {elapsed_s:.1f} s, of which one tracklet takes {fixed_s:.1f} s too")
     print(f"  CPU ms a tracklet: {shares}, Redis {1e3 * redis_s:.3f}")
     print(f"  Redis bytes a tracklet: {kept:,.0f} kept, {traffic:,.0f} on the wire")
     print(f"  a core of Redis: {sum(used) / redis_s:.0f} workers, {1 / redis_s:,.0f} tracklets/s")
-    return elapsed_s
+    return elapsed_s, fixed_s
 
 
 def throughput(fresh, scenario, _):
-    """Neither side is charged for what one tracklet takes too: loading, and writing results."""
+    """Neither side is charged for what one tracklet takes too.
+
+    For `run` that is loading and writing results. For the service it is starting `send` and
+    `status`, and the pause by which the workers know that the input has ended.
+    """
     folder = scenario.folder
     with fresh() as service:
-        service_s = backlog(service, scenario)
+        service_s, commands_s = backlog(service, scenario)
     scenario.run(folder / "out", folder / "one.jsonl")
     fixed_s = scenario.run(folder / "out", folder / "one.jsonl")
     run_s = scenario.run(folder / "out") - fixed_s
     print(f"run: {run_s:.1f} s, after {fixed_s:.1f} s that one tracklet takes too")
-    print(f"THROUGHPUT: the service has {run_s / service_s:.0%} of run's")
+    print(f"THROUGHPUT: the service has {run_s / (service_s - commands_s):.0%} of run's")
+    print(f"  and {run_s / service_s:.0%} if only run is spared what one tracklet takes")
 
 
 def latency(fresh, scenario, options):
