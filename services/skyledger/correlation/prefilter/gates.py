@@ -236,15 +236,21 @@ def _ellipse_cost(
     """The cost of the best place within reach on the ellipse; infinite if none fits."""
     along_rad = ellipse[ALONG_RAD] + with_burn * ellipse[BURN_ALONG_RAD]
     across_km = ellipse[ACROSS_KM] + with_burn * ellipse[BURN_ACROSS_KM]
-    if _misses_ellipse(ellipse, axes, across_km, summary):
+    room_km = across_km + _slack_km(2.0 * ellipse[AXIS], summary)
+    if _misses_ellipse(ellipse, axes, room_km, summary):
         return math.inf
     anomaly = ellipse[ANOMALY] + ellipse[ANOMALY_RATE] * offset_s
     first = eccentric_longitude(0.0, ellipse[ECCENTRICITY], anomaly - min(along_rad, math.pi))
     last = eccentric_longitude(0.0, ellipse[ECCENTRICITY], anomaly + min(along_rad, math.pi))
     stretches = 1 + int((last - first) / _SEARCH_STEP_RAD)
     width, least = (last - first) / stretches, math.inf
+    aside_km = new_rows(1)
     for stretch in range(stretches):
         low = first + stretch * width
+        if stretch % WIDTH == 0:
+            aside_km[0] = _aside_km(ellipse, axes, low + 0.5 * width, width, summary)
+        if aside_km[0, stretch % WIDTH] > room_km + ellipse[AXIS] * width:
+            continue
         cost, place = _stretch_cost(ellipse, axes, low, low + width, across_km, summary)
         if cost < math.inf:
             ahead_rad = place - ellipse[ECCENTRICITY] * math.sin(place) - anomaly
@@ -260,18 +266,46 @@ def _cost(miss: float, room: float) -> float:
 
 
 @kernel
+def _slack_km(radius_km: float, summary: Floats) -> float:
+    """The most that measurement errors could displace an object within this radius."""
+    farthest_km = radius_km + norm(vector_at(summary[at.AT_SITE :]))
+    ranging_km = summary[at.AT_SIGMA_RANGE] if math.isfinite(summary[at.AT_RANGE_KM]) else 0.0
+    return float(_VALUE_SIGMAS * (summary[at.AT_SIGMA_ANGLE] * farthest_km + ranging_km))
+
+
+@kernel
+def _aside_km(
+    ellipse: Floats, axes: tuple[Vector, Vector], first_rad: float, step_rad: float, summary: Floats
+) -> Lanes:
+    """How far from what was measured eight evenly spaced eccentric anomalies lie."""
+    anomalies = new_rows(1)
+    for lane in range(WIDTH):
+        anomalies[0, lane] = first_rad + lane * step_rad
+    cos, sin = cosine_and_sine(anomalies[0] * (1.0 / math.tau))
+    site, direction = vector_at(summary[at.AT_SITE :]), vector_at(summary[at.AT_DIRECTION :])
+    relative = plus(_position_km(ellipse, axes, sin, cos), spread(-1.0), site)
+    range_km = summary[at.AT_RANGE_KM]
+    reach_km = spread(range_km) if math.isfinite(range_km) else dot(relative, direction)
+    return norm(plus(relative, -where(reach_km > 0.0, reach_km, 0.0), direction))
+
+
+@kernel
+def _position_km(ellipse: Floats, axes: tuple[Vector, Vector], sin: float, cos: float) -> Vector:
+    """At an eccentric anomaly."""
+    axis_km, eccentricity = ellipse[AXIS], ellipse[ECCENTRICITY]
+    minor_km = axis_km * math.sqrt(1.0 - eccentricity**2)
+    return plus(scaled(axis_km * (cos - eccentricity), axes[0]), minor_km * sin, axes[1])
+
+
+@kernel
 def _misses_ellipse(
-    ellipse: Floats, axes: tuple[Vector, Vector], across_km: float, summary: Floats
+    ellipse: Floats, axes: tuple[Vector, Vector], room_km: float, summary: Floats
 ) -> bool:
     """Whether the line of sight goes through the orbit's plane well inside or outside the orbit."""
     site, direction = vector_at(summary[at.AT_SITE :]), vector_at(summary[at.AT_DIRECTION :])
     normal, eccentricity = cross(axes[0], axes[1]), ellipse[ECCENTRICITY]
     steepness = dot(normal, direction)
     crossing = plus(site, -dot(normal, site) / steepness, direction)
-    farthest_km = 2.0 * ellipse[AXIS] + norm(site)
-    room_km = across_km + _VALUE_SIGMAS * summary[at.AT_SIGMA_ANGLE] * farthest_km
-    if math.isfinite(summary[at.AT_RANGE_KM]):
-        room_km += _VALUE_SIGMAS * summary[at.AT_SIGMA_RANGE]
     miss_km = norm(crossing) + eccentricity * dot(crossing, axes[0])
     miss_km -= ellipse[AXIS] * (1.0 - eccentricity**2)
     return bool(abs(miss_km * steepness) > (1.0 + eccentricity) * room_km)
@@ -298,7 +332,7 @@ def _stretch_cost(
     aimed = math.isfinite(direction[0])
     sin, cos = math.sin(anomaly), math.cos(anomaly)
     for attempt in range(4 if aimed else 1):
-        position = plus(scaled(axis_km * (cos - eccentricity), axes[0]), minor_km * sin, axes[1])
+        position = _position_km(ellipse, axes, sin, cos)
         tangent = plus(scaled(-axis_km * sin, axes[0]), minor_km * cos, axes[1])
         relative = plus(position, -1.0, site)
         range_km = norm(relative)
