@@ -63,20 +63,27 @@ def tt_from_iso(text: str, scale: Scale = "UTC") -> float:
         minute, second_s = datetime.fromisoformat(text), 0.0
     except (ValueError, TypeError):
         minute, second_s = _parse_unusual(text)
-    label = (minute - (_NOON if minute.tzinfo is None else _NOON_UTC)).total_seconds()
+    label = _label(minute)
     if not EARLIEST_TT_S <= label < LATEST_TT_S - DAY_S:
         raise InputError(f"the time {text!r} is outside the years 1950 to 2149")
     if second_s >= 60.0 and not (scale == "UTC" and label + 60.0 in _LEAP_LABELS):
         raise InputError(f"the time {text!r} has a second 60 where {scale} had no leap second")
     if scale == "UTC":
-        return label + second_s + _TT_LESS_UTC_S[bisect_right(_LEAP_LABELS, label)]
+        return label + second_s + _tt_less_utc(label)
     return label + second_s + _tt_less(scale, label + second_s)
 
 
 def tt_from_datetimes(times: Sequence[datetime]) -> list[float]:
     """Like `tt_from_iso` for times that are already parsed. Those without a zone are in UTC."""
-    labels = [(t - (_NOON if t.tzinfo is None else _NOON_UTC)).total_seconds() for t in times]
-    return [label + _TT_LESS_UTC_S[bisect_right(_LEAP_LABELS, label)] for label in labels]
+    return [label + _tt_less_utc(label) for label in map(_label, times)]
+
+
+def _label(time: datetime) -> float:
+    return (time - (_NOON if time.tzinfo is None else _NOON_UTC)).total_seconds()
+
+
+def _tt_less_utc(label: float) -> float:
+    return _TT_LESS_UTC_S[bisect_right(_LEAP_LABELS, label)]
 
 
 def _parse_unusual(text: str) -> tuple[datetime, float]:
