@@ -9,6 +9,7 @@ from skyledger.astro.elements import (
     equinoctial_jacobian,
     positions_km,
     semi_major_axes_km,
+    stepped,
 )
 from skyledger.astro.lanes import WIDTH, rows_of
 from skyledger.astro.vectors import put
@@ -83,3 +84,9 @@ def test_eight_positions_at_once_are_those_of_one_at_a_time(elements):
         write_positions(block.T.copy(), axes_km, found)
         apart_km = np.linalg.norm(found.T - cartesian_from_equinoctial(block)[:, :3], axis=1)
         assert (apart_km < 1e-6 * axes_km).all()
+
+
+@pytest.mark.parametrize("step_rad", [0.0, 1e-7, -0.03, 0.0999, -0.1001, 2.5])
+def test_a_step_of_an_angle_is_exact_on_both_sides_of_the_series(step_rad):
+    after = stepped(np.sin(0.5), np.cos(0.5), step_rad)
+    assert after == pytest.approx((np.sin(0.5 + step_rad), np.cos(0.5 + step_rad)), abs=5e-16)
