@@ -12,7 +12,7 @@ LOGIN = 'org.apache.kafka.common.security.plain.PlainLoginModule required user_m
 
 
 def test_tls_and_passwords_pass_through(small, tmp_path, unavailable):
-    # The embedded server is built without TLS.
+    # The wheel's copy of the embedded server is built without TLS.
     if not (java_runs() and shutil.which("openssl") and shutil.which("redis-server")):
         unavailable("this needs Java 17, Maven, openssl and redis-server")
     key, certificate, both = (tmp_path / f"{name}.pem" for name in ("key", "certificate", "both"))
