@@ -45,17 +45,15 @@ def iterate(
     tangent: Tangent,
     triangle: Floats,
     elements: Floats,
-) -> tuple[float, float]:
+) -> float:
     """Go from the first guess in `elements` to the posterior; return its χ², infinite if none.
-
-    Also returns how near it came: that χ² or, if there is none, the least that a step foresaw.
 
     The unknowns are ξ in elements = centre + L ξ, whose prior is the unit Gaussian. L is lower
     triangular, so only the first six are measured, and `triangle` receives their [R | z]. The
     tangent is made anew only where the one at hand is too far off.
     """
     rows, shift = local_array(6, 7), local_array(6)
-    chi2, least, allowed_sigmas = math.inf, math.inf, _STARTING_SIGMAS
+    chi2, allowed_sigmas = math.inf, _STARTING_SIGMAS
     for _ in range(_MAX_ITERATIONS):
         if not _left_out_sigmas(tangent, elements) < allowed_sigmas:
             _linearise(elements, points, systematic, tangent)
@@ -70,14 +68,13 @@ def iterate(
                 elements[i] += lower[i, j] * shift[j]
         if not math.isfinite(chi2):
             break
-        least = min(least, chi2)
         # A mode that is far from fitting needs no exact answer.
         excess = max(distance_squared - _PLAUSIBLE_CHI2, 0.0)
         allowed_sigmas = (_NEGLIGIBLE_SIGMAS + math.sqrt(excess)) * sensor_factor
         steady = abs(chi2 - before) < _CONVERGED_CHI2 + 1e-3 * chi2 + 0.1 * excess
         if steady or _left_out_sigmas(tangent, elements) < allowed_sigmas:
-            return float(chi2), float(chi2)
-    return math.inf, least
+            return float(chi2)
+    return math.inf
 
 
 @kernel

@@ -134,14 +134,14 @@ def _write_update(
     an unknown neighbour.
     """
     count, predicted = MODE_COUNT, work.centres[AS_PREDICTED]
-    chi2, nearest = local_array(MODE_COUNT), local_array(MODE_COUNT)
-    evidence, shares, searched = local_array(MODE_COUNT), local_array(MODE_COUNT), local_array(6)
+    chi2, evidence = local_array(MODE_COUNT), local_array(MODE_COUNT)
+    shares, searched = local_array(MODE_COUNT), local_array(6)
     centre, prior, lower = local_array(6), local_array(6, 6), local_array(6, 6)
     means, triangles = local_array(MODE_COUNT, 6), local_array(MODE_COUNT, 6, 7)
     fits = Fits(means, triangles, local_array(MODE_COUNT, 2))
     tangent = Tangent(local_array(6), local_array(6, 7), local_array(2), equations)
     for m in range(count):
-        chi2[m], nearest[m], evidence[m], shares[m] = math.inf, math.inf, -math.inf, 0.0
+        chi2[m], evidence[m], shares[m] = math.inf, -math.inf, 0.0
     for i in range(6):
         tangent.about[i], searched[i] = math.nan, predicted[i]
     near = nearness(predicted)
@@ -157,7 +157,7 @@ def _write_update(
         mode, mean, factor = modes[m], means[m], modes[m, SENSOR_FACTOR]
         if m == 1 and chi2[0] > _HOPELESS_CHI2:
             reachable = _within_reach(work, modes, near, points, systematic, tangent)
-        if mode[WEIGHT] <= (_RARE if settled else 0.0) or _hopeless(modes, nearest, m):
+        if mode[WEIGHT] <= (_RARE if settled else 0.0) or _hopeless(modes, chi2, m):
             continue
         if not reachable and mode[START] == AS_PREDICTED and factor == 1.0:
             continue
@@ -174,9 +174,7 @@ def _write_update(
         fits.places[m, 0], fits.places[m, 1] = there, mean[LONGITUDE]
         _allow_for_curvature(work, mode, fits.places[m], centre, prior)
         cholesky(prior, lower)
-        chi2[m], nearest[m] = iterate(
-            centre, lower, points, systematic, factor, tangent, triangles[m], mean
-        )
+        chi2[m] = iterate(centre, lower, points, systematic, factor, tangent, triangles[m], mean)
         if math.isfinite(chi2[m]):
             evidence[m] = _log_evidence(chi2[m], triangles[m], measured, factor)
             evidence[m] += math.log(mode[WEIGHT])
@@ -252,15 +250,15 @@ def _within_reach(
     place[0], place[1] = max(near, nearness(mean)), mean[LONGITUDE]
     _allow_for_curvature(work, widest, place, centre, prior)
     cholesky(prior, lower)
-    chi2, _ = iterate(centre, lower, points, shared, 1.0, tangent, local_array(6, 7), mean)
+    chi2 = iterate(centre, lower, points, shared, 1.0, tangent, local_array(6, 7), mean)
     return not _HOPELESS_CHI2 < chi2 - tangent.figures[MISFIT] < math.inf
 
 
 @kernel
-def _hopeless(modes: Floats, nearest: Floats, m: int) -> bool:
-    """Whether an earlier mode that is at least as wide in every way came nowhere near fitting."""
+def _hopeless(modes: Floats, chi2: Floats, m: int) -> bool:
+    """Whether an earlier mode that is at least as wide in every way was far from fitting."""
     for earlier in range(m):
-        wider = _HOPELESS_CHI2 < nearest[earlier] < math.inf
+        wider = _HOPELESS_CHI2 < chi2[earlier] < math.inf
         wider &= modes[earlier, START] == modes[m, START]
         for factor in range(SENSOR_FACTOR + 1 if wider else 0):
             wider &= modes[earlier, factor] >= modes[m, factor]
