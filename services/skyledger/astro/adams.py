@@ -22,9 +22,10 @@ NODES = 2 * REACH + 1
 _EULER_MACLAURIN = 1 / 12, -1 / 720, 1 / 30240, -1 / 1209600
 
 
-def _weight_polynomials() -> Floats:
-    """For each node, oldest first, its weight in powers of the steps from the centre, falling."""
-    nodes = np.arange(-REACH, REACH + 1.0)
+def _weight_polynomials(count: int) -> Floats:
+    """For each of the newest `count` nodes, oldest first, its weight in falling powers of the steps
+    from the window's centre."""
+    nodes = np.arange(-REACH, REACH + 1.0)[-count:]
     rows = []
     for node in nodes:
         basis = Polynomial.fromroots(nodes[nodes != node]) / np.prod(node - nodes[nodes != node])
@@ -34,11 +35,11 @@ def _weight_polynomials() -> Floats:
     return np.array(rows)
 
 
-WEIGHT_POLYNOMIALS = _weight_polynomials()
+WEIGHT_POLYNOMIALS = _weight_polynomials(NODES)
 
 
-def _weights(steps: float) -> Floats:
-    return np.array([np.polyval(row, steps) for row in WEIGHT_POLYNOMIALS])
+def _weights(steps: float, polynomials: Floats = WEIGHT_POLYNOMIALS) -> Floats:
+    return np.array([np.polyval(row, steps) for row in polynomials])
 
 
 PREDICTOR = _weights(REACH + 1)
@@ -49,3 +50,7 @@ NEW_NODE_WEIGHT = float(1.0 + _weights(REACH)[-1])
 AT_CENTRE = _weights(0)
 FROM_CENTRE = np.array([_weights(steps) - AT_CENTRE for steps in range(-REACH, REACH + 1)])
 """Row j gives y at node j less y at the centre."""
+
+SHORT_NODES = 5
+SHORT_CORRECTOR = _weights(REACH, _weight_polynomials(SHORT_NODES))[::-1] + np.eye(SHORT_NODES)[0]
+"""A corrector of order 6, the new node first. It is far truer than the partials' force model."""

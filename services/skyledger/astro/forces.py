@@ -24,7 +24,7 @@ from skyledger.astro.constants import (
     SUN_RADIUS_KM,
 )
 from skyledger.astro.daily import Table, find_day
-from skyledger.astro.density_correction import log_correction
+from skyledger.astro.density_correction import KNOT_S, log_correction
 from skyledger.astro.gravity import harmonics
 from skyledger.astro.lanes import (
     WIDTH,
@@ -64,7 +64,8 @@ _COLUMNS = (
 _POLE, _WOBBLE, _LEAD, _SUN, _MOON = 0, 2, 4, 5, 8
 _ALMANAC_WIDTH = almanac.WIDTH
 _NOON_TT_S = len(_COLUMNS) * TERMS
-_AIR = _NOON_TT_S + 1
+_LINE = _NOON_TT_S + 1  # three: the last knot of the density's correction, its value, and the next
+_AIR = _LINE + 3
 MEMORY_ROWS = _AIR + AIR_ROWS
 
 _MOON_TOO_CLOSE_KM = 30_000.0  # the steps would not resolve the encounter
@@ -89,7 +90,7 @@ class Surroundings(NamedTuple):
 
     world: World
     memory: Rows
-    """`MEMORY_ROWS` for each lane's piece of the two tables."""
+    """`MEMORY_ROWS` for each lane's piece of the tables."""
     top_degree: int
     degree: Lanes
     initial: Rows
@@ -103,7 +104,7 @@ class Surroundings(NamedTuple):
 @kernel
 def forget(memory: Rows) -> None:
     """Make `Surroundings.memory` ready for new objects."""
-    memory[_NOON_TT_S] = math.inf
+    memory[_NOON_TT_S] = memory[_LINE] = math.inf
     forget_air(memory[_AIR:])
 
 
@@ -202,15 +203,20 @@ def _solid_tide(mu: float, body: Vector, up: Vector) -> Vector:
 
 
 @kernel
-def _density_change(around: Surroundings, tt_s: Lanes) -> Lanes:
-    """The correction now over that at the epoch, which the drag coefficient already holds."""
-    now = new_rows(1)
-    now[0] = tt_s
-    for lane in range(WIDTH):
-        now[0, lane] = log_correction(
-            around.world.correction, now[0, lane], around.perigee[0, lane]
-        )
-    return exponential(now[0] - around.perigee[1])
+def _log_density_change(around: Surroundings, tt_s: Lanes) -> Lanes:
+    """The correction now less that at the epoch, which the drag coefficient already holds."""
+    table, line = around.world.correction, around.memory[_LINE:]
+    if len(table) < 2:
+        return spread(0.0)
+    knot_tt_s = tt_s - (tt_s - table[0, 0]) % KNOT_S
+    if any_lane(abs(knot_tt_s - line[0]) > 0.5 * KNOT_S):
+        line[0] = knot_tt_s
+        for lane in range(WIDTH):
+            for end in range(2):
+                at_tt_s, height_km = line[0, lane] + end * KNOT_S, around.perigee[0, lane]
+                line[1 + end, lane] = log_correction(table, at_tt_s, height_km)
+    now: Lanes = line[1] + (line[2] - line[1]) * ((tt_s - knot_tt_s) * (1.0 / KNOT_S))
+    return now - around.perigee[1]  # type: ignore[no-any-return]
 
 
 @kernel
@@ -282,8 +288,7 @@ def write_forces(around: Surroundings, tt_s: Lanes, state: Rows, step_s: Lanes, 
         up_solar = _spun(up, sun[0] * per_level, sun[1] * per_level)
         air = around.memory[_AIR:]
         density_kg_m3, slope_per_km = density(around.world.air, air, tt_s, altitude_km, up_solar)
-        if len(around.world.correction):
-            density_kg_m3 *= _density_change(around, tt_s)
+        density_kg_m3 *= exponential(_log_density_change(around, tt_s))
     wind = plus(velocity, spread(-EARTH_ROTATION_RAD_S), cross(pole, position))
     braking_per_s = 500.0 * density_kg_m3 * norm(wind)  # ½, and 1000 m to the km
     per_drag = scaled(-braking_per_s, wind)

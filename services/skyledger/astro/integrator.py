@@ -3,8 +3,8 @@
 The independent variable advances as dt/r^1.5 (a Sundman transformation), so equal steps crowd at
 perigee and time is integrated with the state. A step costs one evaluation of the perturbations, at
 the predicted state; only the central term is evaluated again after the corrector. The variational
-equations are linear, so their corrector is solved outright. The start and all output use the middle
-of the window, where its polynomial is some hundred times truer than at the ends.
+equations are linear, so their corrector is solved outright, and it is of order 6. The start and all
+output use the middle of the window, where its polynomial is a hundred times truer than at the ends.
 """
 
 import math
@@ -18,6 +18,8 @@ from skyledger.astro.adams import (
     NODES,
     PREDICTOR,
     REACH,
+    SHORT_CORRECTOR,
+    SHORT_NODES,
     WEIGHT_POLYNOMIALS,
 )
 from skyledger.astro.constants import MU_KM3_S2
@@ -194,19 +196,47 @@ def _step_motion(flight: Flight, slot: int) -> None:
 
 
 @kernel
+def _short_of_new(sums: Rows, history: Rows, slot: int, variable: int) -> Lanes:
+    """A partial by the short corrector, but for the term of the node that is to go in `slot`."""
+    total: Lanes = sums[variable]
+    for age in range(1, SHORT_NODES):
+        older = slot - age if slot >= age else slot - age + NODES
+        total += SHORT_CORRECTOR[age] * history[variable * NODES + older]
+    return total
+
+
+@kernel
+def _vector_short_of_new(sums: Rows, history: Rows, slot: int, first: int) -> Vector:
+    return (
+        _short_of_new(sums, history, slot, first),
+        _short_of_new(sums, history, slot, first + 1),
+        _short_of_new(sums, history, slot, first + 2),
+    )
+
+
+@kernel
+def _write_implicit_gradient(gradient: Rows, lag_s: Lanes, out: Rows) -> None:
+    """(I - lag² G)⁻¹ G, by three terms of its series. Each is a thousandth of the one before."""
+    for k in range(3):
+        column = gradient[k], gradient[3 + k], gradient[6 + k]
+        solved = column
+        for _ in range(2):
+            solved = plus(column, lag_s * lag_s, rotated(gradient, solved))
+        out[k], out[3 + k], out[6 + k] = solved
+
+
+@kernel
 def _step_partials(work: Rows, slot: int, columns: int) -> None:
+    """The new shift is `coasted` + lag² · pull, and the pull is G · shift + forcing."""
     sums, history, forces = work[_SUMS:], work[_HISTORY:], work[_FORCES:]
-    corrector = work[_CORRECTOR + NODES - slot :]
-    step_s, gradient = history[ELAPSED * NODES + slot], forces[GRADIENT:]
-    lag_s, one = NEW_NODE_WEIGHT * step_s, spread(1.0)
+    step_s, implicit = history[ELAPSED * NODES + slot], new_rows(9)
+    lag_s, one = SHORT_CORRECTOR[0] * step_s, spread(1.0)
+    _write_implicit_gradient(forces[GRADIENT:], lag_s, implicit)
     for column in range(columns):
         first, forcing = PARTIALS + 6 * column, _forcing(forces, column)
-        drift = _combined(sums, history, corrector, first + 3)
-        coasted = plus(_combined(sums, history, corrector, first), lag_s, drift)
-        # The shift is coasted + lag² · pull, and each round gains a factor of a thousand.
-        pull = plus(forcing, one, rotated(gradient, coasted))
-        for _ in range(2):
-            pull = plus(forcing, one, rotated(gradient, plus(coasted, lag_s * lag_s, pull)))
+        drift = _vector_short_of_new(sums, history, slot, first + 3)
+        coasted = plus(_vector_short_of_new(sums, history, slot, first), lag_s, drift)
+        pull = plus(forcing, one, rotated(implicit, plus(coasted, lag_s * lag_s, forcing)))
         moved, kicked = scaled(step_s, plus(drift, lag_s, pull)), scaled(step_s, pull)
         _record(history, first, slot, moved)
         _record(history, first + 3, slot, kicked)
