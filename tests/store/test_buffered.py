@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from skyledger.store import buffered, memory
 from skyledger.store.mirror import Mirror
 from skyledger.store.store import Store
 from skyledger.store.tables import Index, Table
@@ -32,13 +33,23 @@ def everything(store, mirror):
         dict(store.scan(WORDS)),
         (store.size(WORDS), store.size(RANKS), store.counters()),
         store.between(RANKS, 1, 3),
+        store.between(RANKS, 3),
+        store.within(RANKS, [(0, 1), (4, 4)]),
+        sorted(store.keys(WORDS)),
         store.between(RANKS, limit=2),
+        store.between(RANKS, high=3, limit=1, newest_first=True),
         store.between(RANKS, limit=2, newest_first=True),
     ]
 
 
+@pytest.mark.parametrize("forgetful", [False, True])
 @pytest.mark.parametrize("seed", range(3))
-def test_every_read_is_that_of_a_plain_store(store, seed):
+def test_every_read_is_that_of_a_plain_store(store, seed, forgetful, monkeypatch):
+    if forgetful:
+        monkeypatch.setattr(memory, "_TAIL_LENGTH", 2)
+        monkeypatch.setattr(memory, "_ROWS_A_GENERATION", 1)
+        monkeypatch.setattr(buffered, "_MOST_KEYS_READ", seed - 1)
+
     def history(store):
         rng, mirror, seen = np.random.default_rng(seed), Mirror(store, WORDS), []
 
@@ -75,6 +86,21 @@ def test_another_writer_loses_nothing(store, meanwhile):
     store.in_one_commit(work)
     store.wait_until_saved()
     assert other.get(WORDS, "a") == "1-2"
+
+
+def test_work_that_built_on_a_refused_commit_is_done_again_after_it(store):
+    other, interruptions = Store(store.client), ["-"]
+
+    def interrupted():
+        append(store, "1")
+        if interruptions:
+            append(other, interruptions.pop())
+
+    store.in_one_commit(interrupted)
+    store.in_one_commit(lambda: append(store, "2"))
+    store.in_one_commit(lambda: append(store, "3"))
+    store.wait_until_saved()
+    assert other.get(WORDS, "a") == "-123"
 
 
 def test_work_that_fails_leaves_no_trace(store):

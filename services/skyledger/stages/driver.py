@@ -127,9 +127,9 @@ class LocalRun:
     def _deliver(self) -> bool:
         unsaved = self._store.take_unsaved_messages()
         commits = outbox.undelivered(self._store) if unsaved is None else []
-        queued = unsaved or [outgoing for _, sent in commits for outgoing in sent]
+        queued = unsaved or [outgoing.emitted() for _, sent in commits for outgoing in sent]
         for stage in self._stages:
-            self._hand_to(stage, [o.message() for o in queued if o.topic == stage.topic.name])
+            self._hand_to(stage, [o.message for o in queued if o.topic == stage.topic.name])
         outbox.mark_delivered(self._store, [receipt for receipt, _ in commits])
         return bool(queued or commits)
 

@@ -6,43 +6,24 @@ has committed meanwhile, nothing is written, and the work is done again one comm
 """
 
 import os
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache
+from itertools import chain
 from typing import Any, TypeVar
 
 from msgspec import Struct
 
-from skyledger.store.changes import Changes, Logged, Outgoing
+from skyledger.store.changes import Changes, Emitted, Logged
 from skyledger.store.codec import decode, encode
+from skyledger.store.memory import Memory, Rows, Tail, in_order
 from skyledger.store.outbox import outbox_key
 from skyledger.store.store import STAMP_BYTES, Conflict, Guards, Store
 from skyledger.store.tables import Index, Table
 
 _Record = TypeVar("_Record")
-_ROWS_A_GENERATION = 4000  # of one table; two generations are kept
-_LOG_KEPT = 200
-
-
-class _Memory:
-    """What Redis holds, and what is about to be written to it. None stands for no row."""
-
-    def __init__(self, latest_stamp: bytes) -> None:
-        self.latest_stamp = latest_stamp
-        self.recent: defaultdict[Table[Any], dict[str, Any]] = defaultdict(dict)
-        self.older: defaultdict[Table[Any], dict[str, Any]] = defaultdict(dict)
-        self.logs: dict[Table[Any], list[Logged]] = {}
-        self.saved_sizes: dict[Table[Any] | Index, int] = {}
-
-    def note_saved(self, changes: Changes) -> None:
-        changed = {part for part, own in (*changes.rows.items(), *changes.members.items()) if own}
-        self.saved_sizes = {p: size for p, size in self.saved_sizes.items() if p not in changed}
-        for table, rows in self.recent.items():
-            if len(rows) > _ROWS_A_GENERATION:
-                self.older[table], self.recent[table] = rows, {}
-        for log in self.logs.values():
-            del log[:-_LOG_KEPT]
+_MOST_KEYS_READ = 50_000  # a larger table is asked about each key that is not in memory
 
 
 class BufferedStore(Store):
@@ -50,7 +31,8 @@ class BufferedStore(Store):
 
     def __init__(self, client: Any) -> None:
         super().__init__(client, publish=False)
-        self._memory = _Memory(b"")
+        self._plain = Store(client, publish=False)
+        self._memory = Memory(b"")
         self._unsaved: Changes | None = None
         self._logged: list[tuple[Table[Any], list[str]]] = []
         self._stamp = b""
@@ -58,36 +40,58 @@ class BufferedStore(Store):
         self._saving: tuple[Future[None], Callable[[], object]] | None = None
 
     def in_one_commit(self, work: Callable[[], object]) -> None:
-        self.wait_until_saved()
-        latest_stamp = self.client.get(self.prefix + "latest-commit") or b""
-        if self.client.xlen(outbox_key(self)):  # left by another command, or an interrupted run
-            work()
-            return
-        if latest_stamp != self._memory.latest_stamp:
-            self._memory = _Memory(latest_stamp)
+        """The work goes ahead while Redis is still taking the commit before it."""
+        if self._saving is None:
+            latest_stamp = self.client.get(self.prefix + "latest-commit") or b""
+            if self.client.xlen(outbox_key(self)):  # left by another command, or an interrupted run
+                work()
+                return
+            if latest_stamp != self._memory.latest_stamp:
+                self._memory = Memory(latest_stamp)
         self._unsaved = changes = Changes()
         self._logged, self._stamp = [], os.urandom(STAMP_BYTES)
         # The memory now runs ahead of Redis, and is void unless this commit gets there.
-        self._memory.latest_stamp = self._stamp
+        before, self._memory.latest_stamp = self._memory.latest_stamp, self._stamp
         try:
             work()
+            calls = self._packed_if_possible(changes)
         finally:
             self._unsaved = None
-        try:
-            calls = self._packed([*changes.calls(self.prefix, self._stamp, self._logged)])
-        except Exception:  # One commit at a time, the record at fault is found and set aside.
+            standing = self._finish_saving()
+        if calls is None or not standing:
             work()
             return
         self._memory.note_saved(changes)
-        self._saving = self._sender.submit(self._send, calls, self._stamp, latest_stamp), work
+        self._saving = self._sender.submit(self._send, calls, self._stamp, before), work
+        if changes.outgoing:  # The next work must find these in the outbox.
+            self.wait_until_saved()
 
     def wait_until_saved(self) -> None:
+        self._finish_saving()
+
+    def _finish_saving(self) -> bool:
+        """False if the last commit met a conflict, and its work was therefore done again."""
         saving, self._saving = self._saving, None
         if saving:
             try:
                 saving[0].result()
             except Conflict:
                 saving[1]()
+                return False
+        return True
+
+    def _packed_if_possible(self, changes: Changes) -> bytes | None:
+        try:
+            return self._packed([*changes.calls(self.prefix, self._stamp, self._logged)])
+        except Exception:  # One commit at a time, the record at fault is found and set aside.
+            return None
+
+    @property
+    def _saved(self) -> Store:
+        """Redis itself, once it has had the last commit."""
+        if self._saving:
+            self._saving[0].exception()
+        return self._plain
 
     def commit(self, changes: Changes, guards: Guards) -> None:
         if (unsaved := self._unsaved) is None:
@@ -98,14 +102,16 @@ class BufferedStore(Store):
             log.append(Logged(log[-1].version + 1 if log else 1, self._stamp, keys))
             self._logged.append((table, keys))
         for table, rows in copies.items():
-            self._memory.recent[table].update(rows)
+            self._rows(table).update(rows)
             self._merge(table, rows, unsaved.rows[table])
         for index, numbers in changes.members.items():
+            if tail := self._memory.tails.get(index):
+                tail.update(numbers)
             self._merge(index, numbers, unsaved.members[index])
         unsaved.counts.update(changes.counts)
         unsaved.outgoing += changes.outgoing
 
-    def take_unsaved_messages(self) -> list[Outgoing] | None:
+    def take_unsaved_messages(self) -> list[Emitted] | None:
         if self._unsaved is None:
             return None
         taken, self._unsaved.outgoing = self._unsaved.outgoing, []
@@ -116,24 +122,30 @@ class BufferedStore(Store):
     ) -> dict[str, _Record | None]:
         if self._unsaved is None:
             return super().read(table, keys, stamps)
-        recent, older = self._memory.recent[table], self._memory.older[table]
-        if missing := [key for key in keys if key not in recent]:
-            unread = [key for key in missing if key not in older]
-            if unread and self._saved_size(table):
-                recent.update(super().read(table, unread))
-            for key in missing:
-                recent.setdefault(key, older.get(key))
-        return _own_copies(table, {key: recent[key] for key in keys})
+        remembered = self._rows(table)
+        rows = remembered.known(keys)
+        if len(rows) < len(keys) and (unread := [key for key in keys if key not in rows]):
+            remembered.update(self._saved.read(table, unread))
+            rows = remembered.known(keys)
+        return _own_copies(table, rows)
 
     def keys(self, table: Table[Any]) -> list[str]:
-        changed = self._unsaved.rows[table] if self._unsaved else {}
-        saved = [key for key in super().keys(table) if key not in changed]
+        if self._unsaved is None:
+            return super().keys(table)
+        if (known := self._rows(table).keys) is not None:
+            return list(known)
+        changed = self._unsaved.rows[table]
+        saved = [key for key in self._saved.keys(table) if key not in changed]
         return saved + [key for key, record in changed.items() if record is not None]
 
     def scan(self, table: Table[_Record]) -> Iterator[tuple[str, _Record]]:
-        changed = _own_copies(table, self._unsaved.rows[table]) if self._unsaved else {}
-        yield from ((key, record) for key, record in super().scan(table) if key not in changed)
-        yield from ((key, record) for key, record in changed.items() if record is not None)
+        if self._unsaved is None:
+            return super().scan(table)
+        if self._rows(table).keys is not None and table.mirrored:
+            return iter(self.get_many(table, self.keys(table)).items())
+        changed = _own_copies(table, self._unsaved.rows[table])
+        saved = (row for row in self._saved.scan(table) if row[0] not in changed)
+        return chain(saved, (row for row in changed.items() if row[1] is not None))
 
     def size(self, part: Table[Any] | Index) -> int:
         if self._unsaved is None:
@@ -154,22 +166,25 @@ class BufferedStore(Store):
     ) -> list[tuple[str, float]]:
         if self._unsaved is None:
             return super().between(index, low, high, limit=limit, newest_first=newest_first)
-        changed = self._unsaved.members[index]
-        found = [(n, key) for key, n in changed.items() if n is not None and low <= n <= high]
-        if self._saved_size(index):
-            enough = limit if limit < 0 else limit + len(changed)
-            saved = super().between(index, low, high, limit=enough, newest_first=newest_first)
-            found += [(number, key) for key, number in saved if key not in changed]
-        found.sort(reverse=newest_first)
-        return [(key, number) for number, key in found[: None if limit < 0 else limit]]
+        changed, tails = self._unsaved.members[index], self._memory.tails
+        if index not in tails:
+            tails[index] = Tail(self._saved, index)
+            tails[index].update(changed)
+        if (found := tails[index].between(low, high, limit, newest_first)) is not None:
+            return found
+        enough = limit if limit < 0 else limit + len(changed)
+        saved = self._saved.between(index, low, high, limit=enough, newest_first=newest_first)
+        found = [(key, n) for key, n in changed.items() if n is not None and low <= n <= high]
+        found = in_order(found + [member for member in saved if member[0] not in changed])
+        return (found[::-1] if newest_first else found)[: None if limit < 0 else limit]
 
     def within(self, index: Index, spans: Iterable[Sequence[float]]) -> list[str]:
-        if self._unsaved is None or not self._unsaved.members[index]:
+        if self._unsaved is None:
             return super().within(index, spans)
         return [key for low, high in spans for key, _ in self.between(index, low, high)]
 
     def counters(self) -> dict[str, int]:
-        totals = Counter(super().counters())
+        totals = Counter(self._saved.counters())
         totals.update(self._unsaved.counts if self._unsaved else {})
         return dict(totals)
 
@@ -179,19 +194,25 @@ class BufferedStore(Store):
         log = self._log(table)
         if not log or log[0].version <= max(version, 1):
             return log[max(version - log[0].version, 0) :] if log else []
-        return [c for c in super().log_from(table, version) if c.version < log[0].version] + log
+        return [c for c in self._saved.log_from(table, version) if c.version < log[0].version] + log
 
     def last_logged(self, table: Table[Any]) -> list[Logged]:
         return super().last_logged(table) if self._unsaved is None else self._log(table)[-1:]
 
+    def _rows(self, table: Table[Any]) -> Rows:
+        if table not in self._memory.rows:
+            small = self._saved_size(table) <= _MOST_KEYS_READ
+            self._memory.rows[table] = Rows(set(self._saved.keys(table)) if small else None)
+        return self._memory.rows[table]
+
     def _log(self, table: Table[Any]) -> list[Logged]:
         if table not in self._memory.logs:
-            self._memory.logs[table] = super().last_logged(table)
+            self._memory.logs[table] = self._saved.last_logged(table)
         return self._memory.logs[table]
 
     def _saved_size(self, part: Table[Any] | Index) -> int:
         if part not in self._memory.saved_sizes:
-            self._memory.saved_sizes[part] = super().size(part)
+            self._memory.saved_sizes[part] = self._saved.size(part)
         return self._memory.saved_sizes[part]
 
     def _merge(

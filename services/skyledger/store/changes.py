@@ -28,6 +28,22 @@ class Outgoing(Struct, frozen=True, array_like=True, gc=False):
         """The record, or None for a tombstone."""
         return None if self.content is None else decode(TOPICS[self.topic].message, self.content)
 
+    def emitted(self) -> "Emitted":
+        return Emitted(self.topic, self.key, self.message(), self.prepared)
+
+
+class Emitted(Struct, frozen=True, gc=False):
+    """A message before it is saved. In a run, the next stage takes it just as it is."""
+
+    topic: str
+    key: str
+    message: Any
+    prepared: bytes | None = None
+
+    def outgoing(self) -> Outgoing:
+        content = None if self.message is None else encode(self.message)
+        return Outgoing(self.topic, self.key, content, self.prepared)
+
 
 class Logged(NamedTuple):
     """One commit in the log of a mirrored table."""
@@ -46,7 +62,7 @@ class Changes:
         default_factory=lambda: defaultdict(dict)
     )
     counts: Counter[str] = field(default_factory=Counter)
-    outgoing: list[Outgoing] = field(default_factory=list)
+    outgoing: list[Emitted] = field(default_factory=list)
     unqueued: list[bytes] = field(default_factory=list)
     """Receipts of entries to take out of the outbox."""
 
@@ -72,7 +88,8 @@ class Changes:
             yield ["HINCRBY", prefix + "counters", name, f"{amount:d}"]  # never as 1e+8
         yield from _calls("XDEL", prefix + "outbox", self.unqueued)
         for start in range(0, len(self.outgoing), _MESSAGES_PER_ENTRY):
-            messages = encode(self.outgoing[start : start + _MESSAGES_PER_ENTRY])
+            some = self.outgoing[start : start + _MESSAGES_PER_ENTRY]
+            messages = encode([emitted.outgoing() for emitted in some])
             yield ["XADD", prefix + "outbox", "*", "messages", messages]
 
 

@@ -12,7 +12,7 @@ import redis
 
 from skyledger import __version__
 from skyledger.model.errors import SkyledgerError
-from skyledger.store.changes import Changes, Logged, Outgoing, key_of, log_key_of
+from skyledger.store.changes import Changes, Emitted, Logged, key_of, log_key_of
 from skyledger.store.codec import decode
 from skyledger.store.tables import FORMAT_VERSION, Index, Table
 
@@ -174,7 +174,7 @@ class Store:
     def wait_until_saved(self) -> None:
         return
 
-    def take_unsaved_messages(self) -> list[Outgoing] | None:
+    def take_unsaved_messages(self) -> list[Emitted] | None:
         """Those queued within `in_one_commit`, or None if messages go straight to the outbox."""
         return None
 

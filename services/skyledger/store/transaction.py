@@ -6,8 +6,7 @@ from typing import Any, TypeVar
 
 from skyledger.model.budgets import COUNTER_PREFIX, exhausted_budgets
 from skyledger.model.messages import ASSOCIATIONS, DEAD_LETTERS, EVENTS, ORBITS, Topic
-from skyledger.store.changes import Changes, Outgoing
-from skyledger.store.codec import encode
+from skyledger.store.changes import Changes, Emitted, Outgoing
 from skyledger.store.outbox import all_undelivered
 from skyledger.store.store import Conflict, Store
 from skyledger.store.tables import Index, Table
@@ -70,17 +69,14 @@ class Transaction:
         """Queue a message in the outbox; None is a tombstone."""
         if not self.store.publish and topic.name in _FOR_SUBSCRIBERS:
             return
-        if message is None:
-            self._changes.outgoing.append(Outgoing(topic.name, key, None))
-        else:
-            prepared = self.store.prepare(topic.name, message)
-            self._changes.outgoing.append(Outgoing(topic.name, key, encode(message), prepared))
+        prepared = None if message is None else self.store.prepare(topic.name, message)
+        self._changes.outgoing.append(Emitted(topic.name, key, message, prepared))
 
     def drop_undelivered(self, unwanted: Callable[[Outgoing], bool]) -> None:
         """Take messages out of the outbox. The store must be paused, and no relay at work."""
         for receipt, items in all_undelivered(self.store):
             self._changes.unqueued.append(receipt)
-            self._changes.outgoing += [item for item in items if not unwanted(item)]
+            self._changes.outgoing += [item.emitted() for item in items if not unwanted(item)]
 
     def commit(self) -> None:
         for step in self._last_steps:
