@@ -144,6 +144,15 @@ def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(thread_count() - 1, thread_name_prefix="kernel")
 
 
+def _start_afresh() -> None:
+    """A forked child has none of its parent's threads, and leaves announcements to the parent."""
+    _pool.cache_clear()
+    _first_compilation.say = None
+
+
+os.register_at_fork(after_in_child=_start_afresh)
+
+
 def in_parallel(work: Callable[[int, int], _Result], count: int, chunk: int) -> list[_Result]:
     """The results of ``work(start, stop)`` over ``range(count)`` in chunks, made on all cores.
 
