@@ -9,20 +9,21 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
-from scipy.linalg import solve_triangular
+from numpy.typing import NDArray
 
 from skyledger.astro.constants import EARTH_ROTATION_RAD_S
 from skyledger.astro.elements import cartesian_from_equinoctial, cartesian_jacobian
 from skyledger.astro.measurements import directions_gcrf, reported_angles
+from skyledger.estimation.calibration.whitening import whitened_over_orbit
 from skyledger.estimation.filter.habits import UNPOWERED, is_active
 from skyledger.estimation.filter.multiple_model import Filter
 from skyledger.estimation.gaussians import difference, stack
 from skyledger.model import attributable as column
-from skyledger.model.arrays import Bools, Floats, Ints
+from skyledger.model.arrays import Bools, Floats, Ints, stacked
 from skyledger.model.attributable import Attributable
 from skyledger.model.catalogue import Calibration
 from skyledger.model.orbit import DRAG, MOTION, RADIATION, STATE_SIZE, Estimate
@@ -41,6 +42,8 @@ from skyledger.observations.residuals import (
 # A sensor's faults: the five of `Calibration.bias`, then two settings, which are 1 if wrong.
 BIASES, CLOCK, OFFSETS, ABERRATION, REFRACTION = slice(5), 0, slice(1, 5), 5, 6
 FAULT_COUNT = 7
+DRIFTS = slice(FAULT_COUNT, FAULT_COUNT + 4)
+"""Where `Arc.partials` has those by a drift of each observable through one pass, in its sigmas."""
 
 # Columns of an equation after its residual.
 _FAULTS = slice(RESIDUAL + 1, RESIDUAL + 1 + FAULT_COUNT)
@@ -71,10 +74,8 @@ class Arc:
     attributables: Sequence[Attributable]
     residuals: Floats
     """Shape (m,), with only the stated biases allowed for."""
-    by_fault: Floats
-    """Shape (m, k, FAULT_COUNT): their partials by a fault during one pass."""
-    by_drift: Floats
-    """Shape (m, k, 4): by a drift of an observable through one pass, in sigmas of that drift."""
+    partials: Floats
+    """Shape (k, FAULT_COUNT + 4, m): theirs by each fault during one pass, then by the `DRIFTS`."""
     fault_sizes: Floats
     """Shape (k, FAULT_COUNT, 4): the most that a unit of each fault moves each observable."""
     freedom: int
@@ -83,8 +84,13 @@ class Arc:
     passive: bool
     """Whether the object shows no sign of thrust, and is of no fleet that manoeuvres."""
 
-    def visits_of(self, sensor_id: str) -> list[int]:
-        return [n for n, tracklet in enumerate(self.tracklets) if tracklet.sensor_id == sensor_id]
+
+def by_pass(arcs: Sequence[Arc], values: Sequence[float], fill: float) -> NDArray[Any]:
+    """A value for each pass of each arc in turn, as a table with a row for each arc."""
+    counts = np.array([len(arc.tracklets) for arc in arcs])
+    table = np.full((len(arcs), counts.max()), fill)
+    table[np.arange(counts.max()) < counts[:, None]] = values
+    return table
 
 
 def low_plane(estimate: Estimate) -> tuple[int, int] | None:
@@ -118,35 +124,35 @@ def linearise(
     packed = pack(attributables)
     tt_s, elements, covariance = stack(estimates)
     equations, fault_sizes = _equations(tracklets, packed, tt_s, elements, sensors)
-    removed = np.array(
-        [a.removed_bias - uncalibrated(sensors[a.sensor_id]).bias for a in attributables]
-    )
-    removed = np.repeat(removed.reshape(-1, 5), 4 * np.diff(packed.first), axis=0)
+    stated = {name: uncalibrated(sensor).bias for name, sensor in sensors.items()}
+    removed = stacked([a.removed_bias for a in attributables], 5)
+    removed -= stacked([stated[a.sensor_id] for a in attributables], 5)
+    removed = np.repeat(removed, 4 * np.diff(packed.first), axis=0)
     equations[:, RESIDUAL] += np.sum(equations[:, _FAULTS][:, BIASES] * removed, axis=1)
 
-    transition, jumps, noise = _motion(estimates, bounds, orbit_filter)
+    transition, jumps, noise = _motion(estimates, tt_s, elements, bounds, orbit_filter)
     noise[bounds[:-1]] = covariance[bounds[:-1]]
     for which in DRAG, RADIATION:  # the first step may have been far from the true coefficient
         moved = elements[bounds[1:] - 1, which] - elements[bounds[:-1], which]
         noise[bounds[:-1], which, which] += moved**2
-    roots, jacobian = _roots(noise), cartesian_jacobian(elements)[:, :6]
-    roots[bounds[:-1], :6] *= _FREED
+    noise[bounds[:-1], :6] *= _FREED
+    noise[bounds[:-1], :, :6] *= _FREED
+    noise[np.isnan(noise)] = 0.0
+    jacobian = cartesian_jacobian(elements)
     finite = np.isfinite(packed.points[:, column.SIGMAS :]).sum(axis=1)
-    counts = np.add.reduceat(finite, packed.first[:-1])
+    freedoms = np.maximum(np.add.reduceat(finite, packed.first[bounds[:-1]]) - 6, 1)
+    measured = np.flatnonzero(equations.any(axis=1))
+    equations, first = equations[measured], np.searchsorted(measured, 4 * packed.first)
     arcs = []
-    for start, stop in pairwise(bounds.tolist()):
+    for (start, stop), freedom in zip(pairwise(bounds.tolist()), freedoms.tolist(), strict=True):
         own = slice(start, stop)
-        rows = equations[4 * packed.first[start] : 4 * packed.first[stop]]
-        visit = np.repeat(np.arange(stop - start), 4 * np.diff(packed.first[start : stop + 1]))
-        measured = rows.any(axis=1)
-        departures = jacobian[own] @ _departures(transition[own], jumps[own], roots[own])
-        if np.isfinite(departures).all() and np.isfinite(rows).all():
-            whitened = _marginalised(rows[measured], visit[measured], departures)
-            freedom = max(int(counts[own].sum()) - 6, 1)
+        motion = transition[own], jumps[own], noise[own], jacobian[own]
+        residuals, partials = whitened_over_orbit(equations, first[start : stop + 1], *motion)
+        if math.isfinite(residuals.sum() + partials.sum()):
             plane = low_plane(estimates[stop - 1])
             passive = _is_passive(estimates[own], orbit_filter)
             seen = tracklets[own], attributables[own]
-            arcs.append(Arc(*seen, *whitened, fault_sizes[own], freedom, plane, passive))
+            arcs.append(Arc(*seen, residuals, partials, fault_sizes[own], freedom, plane, passive))
     return arcs
 
 
@@ -252,48 +258,18 @@ def _drifts(packed: Packed, weights: Floats, owner: Ints) -> Floats:
 
 
 def _motion(
-    estimates: Sequence[Estimate], bounds: Ints, orbit_filter: Filter
+    estimates: Sequence[Estimate],
+    tt_s: Floats,
+    elements: Floats,
+    bounds: Ints,
+    orbit_filter: Filter,
 ) -> tuple[Floats, Floats, Floats]:
     """From the step before to each: the transition, prediction less estimate, and process noise."""
-    tt_s, elements, _ = stack(estimates)
     later = np.setdiff1d(np.arange(len(estimates)), bounds)
-    predictions = orbit_filter.predict([estimates[row - 1] for row in later], tt_s[later])
+    predictions = orbit_filter.predict([estimates[row - 1] for row in later.tolist()], tt_s[later])
     transition, noise = np.zeros((2, len(estimates), STATE_SIZE, STATE_SIZE))
     jumps = np.zeros((len(estimates), STATE_SIZE))
     transition[later] = predictions.transition
     jumps[later] = difference(predictions.elements, elements[later])
     noise[later] = predictions.process_noise
     return transition, jumps, noise
-
-
-def _roots(covariance: Floats) -> Floats:
-    """Square roots of matrices that may be singular, and whose units differ widely."""
-    covariance = np.nan_to_num(covariance)
-    sigmas = np.sqrt(np.einsum("nii->ni", covariance)) + 1e-150
-    values, vectors = np.linalg.eigh(covariance / (sigmas[:, :, None] * sigmas[:, None, :]))
-    roots: Floats = sigmas[:, :, None] * vectors * np.sqrt(np.maximum(values, 0.0))[:, None, :]
-    return roots
-
-
-def _departures(transition: Floats, jumps: Floats, roots: Floats) -> Floats:
-    """Shape (k, S, 1 + Sk): truth less each step, as a mean and multiples of unit Gaussians."""
-    departures = np.zeros((len(roots), STATE_SIZE, 1 + STATE_SIZE * len(roots)))
-    for visit, departure in enumerate(departures):
-        departure += transition[visit] @ departures[visit - 1]
-        departure[:, 0] += jumps[visit]
-        departure[:, 1 + STATE_SIZE * visit : STATE_SIZE + 1 + STATE_SIZE * visit] = roots[visit]
-    return departures
-
-
-def _marginalised(rows: Floats, visit: Ints, departures: Floats) -> tuple[Floats, Floats, Floats]:
-    """The residuals and partials of `Arc`, from equations and each pass's departure."""
-    count = len(rows)
-    by_orbit = (rows[:, None, :RESIDUAL] @ departures[visit])[:, 0]
-    # The root of I + G Gᵀ, without forming it: metres of noise stand beside sigmas of 100 km.
-    root = np.linalg.qr(np.vstack([by_orbit[:, 1:].T, np.eye(count)]), mode="r")
-    partials = np.zeros((count, len(departures), FAULT_COUNT + 4))
-    partials[np.arange(count), visit] = rows[:, _FAULTS.start :]
-    raw = np.column_stack([rows[:, RESIDUAL] - by_orbit[:, 0], partials.reshape(count, -1)])
-    whitened = solve_triangular(root, raw, trans="T", check_finite=False)
-    partials = whitened[:, 1:].reshape(partials.shape)
-    return whitened[:, 0], partials[..., :FAULT_COUNT], partials[..., FAULT_COUNT:]

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from skyledger.astro.constants import ARCSEC_RAD
-from skyledger.estimation.calibration.arcs import BIASES, FAULT_COUNT, Arc
-from skyledger.estimation.calibration.jumps import clearest_jump
+from skyledger.estimation.calibration.arcs import BIASES, FAULT_COUNT, Arc, by_pass
+from skyledger.estimation.calibration.jumps import clearest_jumps
 from skyledger.model.arrays import Bools, Floats, Ints
 from skyledger.model.sensor import Sensor
 from skyledger.observations.attributables import stated_sigmas, uncalibrated
@@ -39,6 +39,7 @@ _JUMP_SIGMAS = 5.0
 _WANDER = 2.0  # from night to night, in harmless faults
 _STUDENT_FREEDOM = 4.0
 _REWEIGHTINGS = 6
+_NOBODY = -1  # the owner of the places beyond an arc's last pass
 
 
 class Diagnosis(NamedTuple):
@@ -69,12 +70,25 @@ class _Solution(NamedTuple):
     residuals: list[Floats]
 
 
-class _Equations(NamedTuple):
-    """One arc's, by the faults of its own sensors in units of the harmless."""
+class _NormalEquations(NamedTuple):
+    """Each arc's, for the W faults of its own sensors in units of the harmless; padded with 0."""
 
     unknowns: Ints
-    partials: Floats
-    residuals: Floats
+    """Shape (N, W): the places of those among all faults."""
+    information: Floats
+    pulls: Floats
+    squares: Floats
+    """Shape (N,): the sum of squared residuals if there are no faults."""
+
+    def pulls_left(self, faults: Floats) -> Floats:
+        """Once these faults are taken out."""
+        left: Floats = self.pulls - (self.information @ faults[self.unknowns, None])[:, :, 0]
+        return left
+
+    def squares_left(self, faults: Floats) -> Floats:
+        explained = np.sum((self.pulls + self.pulls_left(faults)) * faults[self.unknowns], axis=1)
+        left: Floats = np.maximum(self.squares - explained, 0.0)
+        return left
 
 
 class _FaultHypothesis(NamedTuple):
@@ -105,23 +119,21 @@ def diagnose(
     Before its biases last jumped a sensor counts as another, with faults of its own.
     """
     numbers = {sensor.id: number for number, sensor in enumerate(sensors)}
-    owners = [np.array([numbers[a.sensor_id] for a in arc.attributables]) for arc in arcs]
-    times_tt_s = [np.array([a.tt_s for a in arc.attributables]) for arc in arcs]
+    passes = [attributable for arc in arcs for attributable in arc.attributables]
+    owners = by_pass(arcs, [numbers[a.sensor_id] for a in passes], _NOBODY)
+    times_tt_s = by_pass(arcs, [a.tt_s for a in passes], np.inf)
     since = np.array(since_tt_s)
 
-    def solved() -> tuple[_Solution, list[Ints]]:
-        eras = [n + len(sensors) * (t < since[n]) for n, t in zip(owners, times_tt_s, strict=True)]
-        present = np.union1d(np.arange(len(sensors)), np.concatenate(eras))
-        eras = [np.searchsorted(present, era) for era in eras]
+    def solved() -> tuple[_Solution, Ints]:
+        eras = owners + len(sensors) * (times_tt_s < since[owners])
+        present = np.union1d(np.arange(len(sensors)), eras[owners != _NOBODY])
+        eras = np.where(owners != _NOBODY, np.searchsorted(present, eras), _NOBODY)
         return _solve(arcs, eras, [sensors[n % len(sensors)] for n in present]), eras
 
     solution, eras = solved()
-    jumps = []
-    for n, sensor in enumerate(sensors):
-        visits, wander = [era == n for era in eras], _WANDER * harmless_faults(sensor)[BIASES]
-        jumps.append(
-            (*clearest_jump(arcs, visits, solution.residuals, solution.weights, wander), n)
-        )
+    wanders = [_WANDER * harmless_faults(sensor)[BIASES] for sensor in sensors]
+    found = clearest_jumps(arcs, eras, times_tt_s, solution.residuals, solution.weights, wanders)
+    jumps = [(*jump, n) for n, jump in enumerate(found)]
     sigmas, tt_s, number = max(jumps)  # one at a time, for a jump also shows in its neighbours
     if sigmas > _JUMP_SIGMAS:
         since[number] = tt_s
@@ -131,18 +143,21 @@ def diagnose(
     return diagnoses, solution.residuals
 
 
-def _solve(arcs: Sequence[Arc], owners: Sequence[Ints], sensors: Sequence[Sensor]) -> _Solution:
-    """Arcs that fit badly, as across a burn, lose weight as under Student's distribution."""
+def _solve(arcs: Sequence[Arc], owners: Ints, sensors: Sequence[Sensor]) -> _Solution:
+    """Arcs that fit badly, as across a burn, lose weight as under Student's distribution.
+
+    `owners` has the number of each pass's sensor, laid out by `by_pass`.
+    """
     units = np.array([harmless_faults(sensor) for sensor in sensors])
     log_odds = np.log([_PRIOR_ODDS[sensor.kind] for sensor in sensors]).ravel()
-    equations = [_by_sensor(arc, own, units) for arc, own in zip(arcs, owners, strict=True)]
+    equations = _normal_equations(arcs, owners, units)
     freedom = np.array([arc.freedom for arc in arcs])
 
     # From a start with every fault free, or the arcs that show a large one would all be outliers.
     weights, everything = np.ones(len(arcs)), np.ones(units.size, dtype=bool)
     for _ in range(_REWEIGHTINGS):
         mean = _Search(equations, weights, log_odds).hypothesis(everything).mean
-        squares = np.array([np.sum(_misfit(own, mean) ** 2) for own in equations])
+        squares = equations.squares_left(mean)
         weights = np.minimum((_STUDENT_FREEDOM + freedom) / (_STUDENT_FREEDOM + squares), 1.0)
         weights *= np.minimum(3 * weights / np.median(weights), 1.0)
     search = _Search(equations, weights, log_odds)
@@ -172,58 +187,79 @@ def _solve(arcs: Sequence[Arc], owners: Sequence[Ints], sensors: Sequence[Sensor
         proven=proven.reshape(units.shape) & measured,
         measured=measured,
         weights=weights,
-        residuals=[_misfit(own, best.mean * best.serious) for own in equations],
+        residuals=_residuals(arcs, owners, (best.mean * best.serious).reshape(units.shape) * units),
     )
 
 
-def _enough_witnesses(
-    arcs: Sequence[Arc], owners: Sequence[Ints], weights: Floats, count: int
-) -> Bools:
+def _enough_witnesses(arcs: Sequence[Arc], owners: Ints, weights: Floats, count: int) -> Bools:
     """Whether each of `count` sensors has seen enough independent objects to be judged."""
-    passes: dict[object, Ints] = {}
-    for row in np.flatnonzero(weights > _FITTING_WEIGHT).tolist():
-        witness = arcs[row].plane or row
-        passes[witness] = passes.get(witness, 0) + np.bincount(owners[row], minlength=count)
-    seen = np.array(list(passes.values())).reshape(-1, count)
-    witnesses, total = np.count_nonzero(seen, axis=0), seen.sum(axis=0)
-    enough: Bools = (witnesses >= _FEWEST_OBJECTS) & (total >= _FEWEST_PASSES)
+    numbers: dict[object, int] = {}
+    witnesses = np.array([numbers.setdefault(a.plane or n, n) for n, a in enumerate(arcs)])
+    rows, places = np.nonzero((owners != _NOBODY) & (weights > _FITTING_WEIGHT)[:, None])
+    seen = np.zeros((len(arcs), count), np.int64)
+    np.add.at(seen, (witnesses[rows], owners[rows, places]), 1)
+    objects, passes = np.count_nonzero(seen, axis=0), seen.sum(axis=0)
+    enough: Bools = (objects >= _FEWEST_OBJECTS) & (passes >= _FEWEST_PASSES)
     return enough
 
 
-def _by_sensor(arc: Arc, owners: Ints, units: Floats) -> _Equations:
-    present = np.unique(owners)
-    partials = ((present[:, None] == owners) @ arc.by_fault) * units[present]
-    unknowns = (present[:, None] * FAULT_COUNT + np.arange(FAULT_COUNT)).ravel()
-    return _Equations(unknowns, partials.reshape(len(partials), -1), arc.residuals)
+def _normal_equations(arcs: Sequence[Arc], owners: Ints, units: Floats) -> _NormalEquations:
+    """The passes of one sensor share its faults, so their partials add up."""
+    seen = (owners[:, :, None] == np.arange(len(units))).any(axis=1)
+    # Each arc's own sensors come first. The others that fill its row have no partials.
+    sensors = np.argsort(~seen, axis=1, kind="stable")[:, : seen.sum(axis=1).max()]
+    owned = (sensors[:, :, None] == owners[:, None, :]).astype(np.float64)
+    unknowns = (sensors[:, :, None] * FAULT_COUNT + np.arange(FAULT_COUNT)).reshape(len(arcs), -1)
+    width = unknowns.shape[1]
+    information, pulls = np.empty((len(arcs), width, width)), np.empty((len(arcs), width))
+    for n, arc in enumerate(arcs):
+        count = len(arc.partials)
+        partials = owned[n, :, :count] @ arc.partials[:, :FAULT_COUNT].reshape(count, -1)
+        partials = partials.reshape(width, -1)
+        information[n], pulls[n] = partials @ partials.T, partials @ arc.residuals
+    scales = units.ravel()[unknowns]
+    information *= scales[:, :, None] * scales[:, None, :]
+    squares = np.array([arc.residuals @ arc.residuals for arc in arcs])
+    return _NormalEquations(unknowns, information, pulls * scales, squares)
 
 
-def _misfit(equations: _Equations, faults: Floats) -> Floats:
-    return equations.residuals - equations.partials @ faults[equations.unknowns]
+def _residuals(arcs: Sequence[Arc], owners: Ints, faults: Floats) -> list[Floats]:
+    """Each arc's, once these faults of each sensor are taken out."""
+    if not faults.any():
+        return [arc.residuals for arc in arcs]
+    return [
+        arc.residuals
+        - np.einsum("kf,kfm->m", own[: len(arc.partials)], arc.partials[:, :FAULT_COUNT])
+        for arc, own in zip(arcs, faults[owners], strict=True)
+    ]
 
 
 def _jackknife(
-    equations: Sequence[_Equations], weights: Floats, hypothesis: _FaultHypothesis
+    equations: _NormalEquations, weights: Floats, hypothesis: _FaultHypothesis
 ) -> Floats:
     """The variances that leaving out one object at a time gives. No one object can then convict."""
-    variances = np.zeros_like(hypothesis.mean)
-    for own, weight in zip(equations, weights, strict=True):
-        columns = hypothesis.covariance[:, own.unknowns]
-        leverage = weight * own.partials.T @ own.partials @ columns[own.unknowns]
-        pull = weight * own.partials.T @ _misfit(own, hypothesis.mean)
-        variances += (columns @ np.linalg.solve(np.eye(len(pull)) - leverage, pull)) ** 2
+    unknowns, covariance = equations.unknowns, hypothesis.covariance
+    leverages = equations.information @ covariance[unknowns[:, :, None], unknowns[:, None, :]]
+    kept = np.eye(unknowns.shape[1]) - weights[:, None, None] * leverages
+    pulls = weights[:, None] * equations.pulls_left(hypothesis.mean)
+    left_out = np.zeros((len(unknowns), len(covariance)))
+    np.put_along_axis(left_out, unknowns, np.linalg.solve(kept, pulls[:, :, None])[:, :, 0], axis=1)
+    variances: Floats = np.sum((left_out @ covariance.T) ** 2, axis=0)
     return variances
 
 
 class _Search:
     """Hill-climbing over which faults are serious."""
 
-    def __init__(self, equations: Sequence[_Equations], weights: Floats, log_odds: Floats) -> None:
+    def __init__(self, equations: _NormalEquations, weights: Floats, log_odds: Floats) -> None:
         self._log_odds = log_odds
-        self._information = np.zeros((len(log_odds), len(log_odds)))
-        self._pull = np.zeros(len(log_odds))
-        for (unknowns, partials, residuals), weight in zip(equations, weights, strict=True):
-            self._information[unknowns[:, None], unknowns] += weight * partials.T @ partials
-            self._pull[unknowns] += weight * partials.T @ residuals
+        count, unknowns = len(log_odds), equations.unknowns
+        cells = (count * unknowns[:, :, None] + unknowns[:, None, :]).ravel()
+        weighted = (weights[:, None, None] * equations.information).ravel()
+        self._information = np.bincount(cells, weighted, count**2).reshape(count, count)
+        self._pull = np.bincount(
+            unknowns.ravel(), (weights[:, None] * equations.pulls).ravel(), count
+        )
 
     def hypothesis(self, serious: Bools) -> _FaultHypothesis:
         prior = _prior_information(serious)

@@ -22,7 +22,7 @@ from skyledger.estimation.calibration.faults import (
     harmless_faults,
     stated_bias_sigmas,
 )
-from skyledger.estimation.calibration.noise import estimate_noise
+from skyledger.estimation.calibration.noise import PassErrors, estimate_noise, pass_errors
 from skyledger.model.arrays import Floats
 from skyledger.model.catalogue import Calibration
 from skyledger.model.sensor import Sensor
@@ -76,20 +76,25 @@ def review(statuses: Mapping[str, SensorStatus], arcs: Sequence[Arc]) -> dict[st
         return {}
     held = [statuses[name] for name in seen]
     diagnoses, residuals = diagnose(arcs, [v.sensor for v in held], [v.since_tt_s for v in held])
-    return {
-        name: _revised(status, diagnosis, arcs, residuals)
-        for name, status, diagnosis in zip(seen, held, diagnoses, strict=True)
-    }
+    errors = pass_errors(arcs, residuals)
+    tracklets = [tracklet for arc in arcs for tracklet in arc.tracklets]
+    sensor_ids = np.array([tracklet.sensor_id for tracklet in tracklets])
+    azel = np.array([tracklet.angle_frame == "azel" for tracklet in tracklets])
+    sizes = np.concatenate([arc.fault_sizes for arc in arcs])
+    revised = {}
+    for name, status, diagnosis in zip(seen, held, diagnoses, strict=True):
+        own = sensor_ids == name
+        revised[name] = _revised(status, diagnosis, errors, sizes[own], bool(azel[own].all()))
+    return revised
 
 
 def _revised(
-    old: SensorStatus, diagnosis: Diagnosis, arcs: Sequence[Arc], residuals: Sequence[Floats]
+    old: SensorStatus, diagnosis: Diagnosis, errors: PassErrors, sizes: Floats, azel: bool
 ) -> SensorStatus:
+    """`sizes` is `Arc.fault_sizes` for the sensor's passes."""
     sensor = old.sensor
-    visits = [(arc, n) for arc in arcs for n in arc.visits_of(sensor.id)]
-    sizes = np.array([arc.fault_sizes[n] for arc, n in visits])
     bias, bias_sigma = _biases(old, diagnosis)
-    noise_scale, pass_sigma = estimate_noise(sensor, old.measured, arcs, residuals)
+    noise_scale, pass_sigma = estimate_noise(sensor, old.measured, errors)
     removed = np.pad(bias - uncalibrated(sensor).bias, (0, FAULT_COUNT - len(bias)))
     left = np.where(diagnosis.suspected, diagnosis.faults - removed, 0.0)
     limits = np.where(diagnosis.measured, np.hypot(diagnosis.faults, diagnosis.sigmas), np.inf)
@@ -105,7 +110,7 @@ def _revised(
         ),
         unremoved=np.sqrt(np.mean(left**2 @ sizes**2, axis=0)),
         better_settings=_angle_settings(old, diagnosis),
-        azel=all(arc.tracklets[n].angle_frame == "azel" for arc, n in visits),
+        azel=azel,
         since_tt_s=diagnosis.since_tt_s,
         limits=limits[BIASES],
     )
