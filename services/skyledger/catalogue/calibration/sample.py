@@ -29,12 +29,16 @@ def sample_sightings(
     """
     ranked = defaultdict(list)
     for entry in entries:
-        visits = [visit for visit in entry.visits if visit.tt_s > since_tt_s]
-        if len(visits) >= _FEWEST_VISITS and entry.estimate:
+        if len(entry.visits) < _FEWEST_VISITS or not entry.estimate:
+            continue
+        visits = entry.visits
+        if visits[0].tt_s <= since_tt_s:
+            visits = tuple(visit for visit in visits if visit.tt_s > since_tt_s)
+        if (count := len(visits)) >= _FEWEST_VISITS:
             latest_tt_s = {visit.sensor_id: visit.tt_s for visit in visits}
+            shared = len(latest_tt_s) > 1
             for sensor_id, tt_s in latest_tt_s.items():
-                rank = min(len(latest_tt_s), 2), len(visits), tt_s
-                ranked[sensor_id].append((rank, entry.object_id, entry.estimate))
+                ranked[sensor_id].append((shared, count, tt_s, entry.object_id, entry.estimate))
     chosen = {
         object_id
         for sensor_id, sensor in sensors.items()
@@ -61,10 +65,10 @@ def sample_sightings(
     return [sightings for sightings in objects if len(sightings) >= _FEWEST_VISITS]
 
 
-def _spread(ranked: Iterable[tuple[tuple[int, int, float], str, Estimate]]) -> Iterator[str]:
+def _spread(ranked: Iterable[tuple[bool, int, float, str, Estimate]]) -> Iterator[str]:
     """The objects, best first, passing over those of a plane that has had its share."""
     taken: Counter[tuple[int, int] | None] = Counter()
-    for _, object_id, estimate in sorted(ranked, reverse=True):
+    for *_, object_id, estimate in sorted(ranked, reverse=True):
         plane = low_plane(estimate)
         taken[plane] += 1
         if plane is None or taken[plane] <= _OBJECTS_PER_PLANE:
@@ -82,10 +86,15 @@ def sample_ucts(
     for uct in sorted(ucts, key=lambda a: (-a.tt_s, a.tracklet_id)):
         if len(own := latest[uct.sensor_id]) < _UCTS_PER_SENSOR:
             own.append(uct)
-    placed = Counter(
-        visit.sensor_id
-        for entry in entries
-        for visit in entry.visits
-        if visit.sensor_id in latest and visit.tt_s >= latest[visit.sensor_id][-1].tt_s
-    )
-    return {sensor_id: own for sensor_id, own in latest.items() if len(own) > placed[sensor_id]}
+    # The count ends once every sensor has as many correlated tracklets, which as a rule is soon.
+    to_outnumber = {sensor_id: len(own) for sensor_id, own in latest.items()}
+    for entry in entries:
+        if not to_outnumber:
+            break
+        for visit in entry.visits:
+            sensor_id = visit.sensor_id
+            if sensor_id in to_outnumber and visit.tt_s >= latest[sensor_id][-1].tt_s:
+                to_outnumber[sensor_id] -= 1
+                if not to_outnumber[sensor_id]:
+                    del to_outnumber[sensor_id]
+    return {sensor_id: latest[sensor_id] for sensor_id in to_outnumber}
