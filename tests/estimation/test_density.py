@@ -7,7 +7,8 @@ from scipy.integrate import cumulative_trapezoid
 from skyledger.astro.constants import DAY_S
 from skyledger.astro.propagator import Propagator
 from skyledger.astro.time import tt_from_iso
-from skyledger.estimation.density import TT_S, measure_density
+from skyledger.estimation.density import measure_density
+from skyledger.estimation.soundings import TT_S
 from skyledger.estimation.storms import Weather
 from skyledger.model.settings.forces import ForceSettings
 
@@ -110,3 +111,11 @@ def test_what_was_measured_from_passes_now_withdrawn_is_dropped(ahead_days):
     density = measured(series_in(0 * DAYS, 20, rng), [3.0, 3.0], density)
     assert density.correction[-1, 0] < TT[-1] + 0.1 * DAY_S
     assert np.abs(density.profile(450.0)[1]).max() < 0.15
+
+
+def test_passes_before_the_given_time_do_not_count():
+    series, since_tt_s = series_in(STORM, 20, np.random.default_rng(6)), START_TT_S + 1.5 * DAY_S
+    cut = [own[own[:, TT_S] > since_tt_s] for own in series]
+    found = measure_density(series, None, PROPAGATOR, USUAL_RATE, since_tt_s)
+    expected = measure_density(cut, None, PROPAGATOR, USUAL_RATE)
+    assert np.array_equal(found.correction, expected.correction)

@@ -11,15 +11,9 @@ from skyledger.catalogue.clock import latest_arrival_tt_s
 from skyledger.catalogue.engine import CONDITIONS, LATEST, Conditions, Engine
 from skyledger.catalogue.records import CLOCK, raise_event, withdraw_event
 from skyledger.catalogue.tracked import Tracked
-from skyledger.estimation.density import (
-    SERIES_S,
-    TT_S,
-    Density,
-    calibration_objects,
-    measure_density,
-    series_of,
-)
+from skyledger.estimation.density import SERIES_S, Density, calibration_objects, measure_density
 from skyledger.estimation.filter.habits import fleet_records, manoeuvre_rates, of_fleets
+from skyledger.estimation.soundings import series_of
 from skyledger.estimation.storms import STORM_HEIGHT_KM, Weather
 from skyledger.model.arrays import Floats, Ints
 from skyledger.model.catalogue import Entry
@@ -81,11 +75,13 @@ class ConditionsReviewer:
         passive = _passive(tracked, fleets, now_tt_s)
         chosen = tracked.where(passive[calibration_objects(tracked.elements[passive])])
         self._read_series({entry.object_id: entry for entry in chosen})
-        series = [own[own[:, TT_S] > now_tt_s - SERIES_S] for _, own in self._series.values()]
+        series = [own for _, own in self._series.values()]
 
         old = transaction.get(CONDITIONS, LATEST) or Conditions()
         usual_rate = engine.settings.correlation.density_noise**2 / DAY_S
-        density = measure_density(series, old.density, engine.propagator, usual_rate)
+        density = measure_density(
+            series, old.density, engine.propagator, usual_rate, now_tt_s - SERIES_S
+        )
         if density or fleets or old.fleets or (old.density and old.density.object_count):
             event_id = None
             if density:

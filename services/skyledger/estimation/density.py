@@ -1,14 +1,12 @@
 """Measuring the air with the catalogue, after HASDM (Storz and others, 2005).
 
-The filter keeps for each low object how far drag has put it ahead of a drag-free orbit. A second
-difference of that lead over three passes is the object's drag, averaged with a triangular weight.
-All such soundings are fitted together with one correction to the model's density, which is a random
-walk in time, and with a free ballistic coefficient for each object. The walk's rate is estimated
-too, so that a storm is followed quickly and calm air is smoothed. See docs/methods/density.md.
+The `soundings` of many objects are fitted together with one correction to the model's density,
+which is a random walk in time, and with a free ballistic coefficient for each object. The walk's
+rate is estimated too, so that a storm is followed quickly and calm air is smoothed. See
+docs/methods/density.md.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from msgspec import Struct
@@ -18,31 +16,26 @@ from skyledger.astro.constants import DAY_S, EARTH_RADIUS_KM
 from skyledger.astro.density_correction import HEIGHTS_KM, KNOT_S, log_corrections
 from skyledger.astro.elements import semi_major_axes_km
 from skyledger.astro.propagator import Propagator
-from skyledger.estimation.gaussians import stack
-from skyledger.model.arrays import Floats, Ints
-from skyledger.model.orbit import DRAG, LONGITUDE, MOTION, Estimate
-
-# Columns of an object's series, which has a row for each pass.
-TT_S, LEAD_RAD, SIGMA_RAD, HEIGHT_KM = range(4)
+from skyledger.estimation.soundings import TT_S, linearised, soundings_of
+from skyledger.model.arrays import Floats, Ints, stacked
+from skyledger.model.orbit import DRAG, MOTION
 
 SERIES_S = 3.5 * DAY_S
 """How far back the series reach."""
 FEWEST_OBJECTS = 3
 """With fewer, a manoeuvre could pass for weather."""
 _BANDS_KM, _OBJECTS_PER_BAND = (400.0, 500.0, 650.0), 50
-_SHORTEST_GAP_S = 3600.0  # a second difference over less is mostly noise
 _OPEN_KNOTS = round(2 * DAY_S / KNOT_S)  # older ones are no longer revised
 _KEPT_KNOTS = round(30 * DAY_S / KNOT_S)
-_NODES = (np.arange(8) + 0.5) / 8  # of the quadrature on each side of a triangle
 _ITERATIONS = 4
 
 # Heating moves the density most where the scale height changes most, as in NRLMSISE-00.
 _HEIGHT_SIGMAS = np.array([0.7, 1.1, 1.1])
 _HEIGHT_CORRELATION = np.exp(-0.5 * (np.subtract.outer(HEIGHTS_KM, HEIGHTS_KM) / 550.0) ** 2)
 _HEIGHT_ROOT = _HEIGHT_SIGMAS[:, None] * np.linalg.cholesky(_HEIGHT_CORRELATION)
+_HEIGHT_WHITENING = np.linalg.inv(_HEIGHT_ROOT)
 
 _OWN_SIGMA = 0.08  # of a sounding: the object's area, and the air along its own path
-_VAGUEST = 0.5  # a sounding with a larger relative sigma is not used
 _STUDENT_FREEDOM, _MEDIAN_CHI2 = 4.0, 0.455
 _WILDEST_RESIDUAL = 1.5  # a larger one would only mislead a Gauss-Newton step
 _WILDEST_RATE = 2.0 / DAY_S  # of the variance; measured storms come to about half of this
@@ -91,17 +84,6 @@ class Density(Struct, frozen=True, kw_only=True, eq=False):
         return np.where((ahead_s > 0) | (tt_s < self.correction[0, 0]), forecast, rates)
 
 
-class _Soundings(NamedTuple):
-    owners: Ints
-    values: Floats
-    sigmas: Floats
-    heights_km: Floats
-    nodes_tt_s: Floats
-    """Shape (n, Q), as is the next."""
-    modelled: Floats
-    """Each node's share of the value in the model's air, up to a factor for each object."""
-
-
 def calibration_objects(elements: Floats) -> Ints:
     """The rows, among those of passive objects, with the strongest drag in each band of height."""
     heights_km = semi_major_axes_km(elements[:, MOTION]) - EARTH_RADIUS_KM
@@ -112,58 +94,47 @@ def calibration_objects(elements: Floats) -> Ints:
     )
 
 
-def series_of(objects: Sequence[Sequence[Estimate]]) -> list[Floats]:
-    """From the filter's estimates after each of an object's passes, in order of time."""
-    kept: list[list[Estimate]] = []
-    for estimates in objects:
-        own: list[Estimate] = []
-        for estimate in estimates:
-            if estimate.lead is None or estimate.thrusting or estimate.plan:
-                own = []
-            elif not own or estimate.tt_s > own[-1].tt_s + _SHORTEST_GAP_S:
-                own.append(estimate)
-        kept.append(own)
-    estimates = [estimate for own in kept for estimate in own]
-    tt_s, elements, covariance = stack(estimates)
-    mean, _ = analytic.mean_elements(tt_s, elements)
-    rows = np.column_stack(
-        [
-            tt_s,
-            [estimate.lead[0] for estimate in estimates if estimate.lead],
-            np.sqrt(covariance[:, LONGITUDE, LONGITUDE]),
-            semi_major_axes_km(mean[:, MOTION]) - EARTH_RADIUS_KM,
-        ]
-    )
-    return np.split(rows, np.cumsum([len(own) for own in kept], dtype=np.int64))[:-1]
-
-
 def measure_density(
-    series: Sequence[Floats], earlier: Density | None, propagator: Propagator, usual_rate: float
+    series: Sequence[Floats],
+    earlier: Density | None,
+    propagator: Propagator,
+    usual_rate: float,
+    since_tt_s: float = -np.inf,
 ) -> Density | None:
     """Revise the last two days of the correction. None if too few objects have a sounding.
 
     `usual_rate` is the variance that the logarithm of density gains in a second of ordinary days.
+    Only the passes after `since_tt_s` count.
     """
-    soundings = _soundings(series, propagator)
-    if soundings is None or len(np.unique(soundings.owners)) < FEWEST_OBJECTS:
+    passes, owners = (
+        stacked(series, 4),
+        np.repeat(np.arange(len(series)), np.fromiter(map(len, series), np.int64)),
+    )
+    recent = passes[:, TT_S] > since_tt_s
+    soundings = soundings_of(passes[recent], owners[recent], propagator)
+    if soundings is None or (object_count := len(np.unique(soundings.owners))) < FEWEST_OBJECTS:
         return None
-    latest_tt_s = max(own[-1, TT_S] for own in series if len(own))
-    density = _extended(earlier, soundings.nodes_tt_s.min(), latest_tt_s, usual_rate)
+    density = _extended(earlier, soundings.nodes_tt_s.min(), passes[:, TT_S].max(), usual_rate)
     table, count = density.correction, min(_OPEN_KNOTS, len(density.correction) - 1)
     knots_tt_s, base = table[-count:, 0], table[-count - 1, 1:]
     # The unknowns are the steps between knots, whitened over height.
-    summing = np.kron(np.tri(count), _HEIGHT_ROOT)
+    steps = (np.diff(table[-count - 1 :, 1:], axis=0) @ _HEIGHT_WHITENING.T).ravel()
+    by_height = np.column_stack(
+        [np.interp(soundings.heights_km, HEIGHTS_KM, effect) for effect in _HEIGHT_ROOT.T]
+    )
     rates = 3.0 * np.maximum(density.volatility[-count:], usual_rate)
     nearby = np.exp(-np.abs(np.subtract.outer(knots_tt_s, knots_tt_s)) / _VOLATILITY_S)
     weights = 1 / (_OWN_SIGMA**2 + soundings.sigmas**2)
     for iteration in range(_ITERATIONS):
-        residuals, partials = _linearised(soundings, table, count, weights)
-        residuals = np.clip(residuals, -_WILDEST_RESIDUAL, _WILDEST_RESIDUAL)
-        residuals += partials @ (table[-count:, 1:] - base).ravel()
-        design, prior = partials @ summing, np.repeat(rates * KNOT_S, len(HEIGHTS_KM))
-        covariance = np.linalg.inv(design.T @ (weights[:, None] * design) + np.diag(1 / prior))
-        steps = covariance @ (design.T @ (weights * residuals))
-        table[-count:, 1:] = base + (summing @ steps).reshape(count, -1)
+        residuals, design = linearised(soundings, table, count, by_height, weights)
+        residuals = np.clip(residuals, -_WILDEST_RESIDUAL, _WILDEST_RESIDUAL) + design @ steps
+        whitened, prior = (
+            np.sqrt(weights)[:, None] * design,
+            np.repeat(rates * KNOT_S, len(HEIGHTS_KM)),
+        )
+        covariance = np.linalg.inv(whitened.T @ whitened + np.diag(1 / prior))
+        steps = covariance @ ((weights * residuals) @ design)
+        table[-count:, 1:] = base + np.cumsum(steps.reshape(count, -1), axis=0) @ _HEIGHT_ROOT.T
         if iteration + 1 < _ITERATIONS:
             # Where the objects disagree, as when many of them thrust, all count for less.
             misfits, variances = (
@@ -182,7 +153,7 @@ def measure_density(
         after, before = np.sum(sums @ covariance * sums, axis=1), sums**2 @ prior
         return after.reshape(count, -1), (after / before).reshape(count, -1)
 
-    after, left = variances_of(summing)
+    after, left = variances_of(np.kron(np.tri(count), _HEIGHT_ROOT))
     density.variance[-count:, 1:] = after / np.maximum(1 - left, 1e-3)
     felt = np.abs(np.subtract.outer(np.arange(count), np.arange(count))) <= _FELT_KNOTS // 2
     _, left = variances_of(np.kron(felt, _HEIGHT_ROOT))
@@ -195,37 +166,8 @@ def measure_density(
         variance=density.variance,
         error_rate=density.error_rate,
         volatility=density.volatility,
-        object_count=len(np.unique(soundings.owners)),
+        object_count=object_count,
     )
-
-
-def _soundings(series: Sequence[Floats], propagator: Propagator) -> _Soundings | None:
-    """Those that show drag well above their noise. `sigmas` are relative."""
-    series = [own for own in series if len(own) > 3]
-    if not series:
-        return None
-    owners = np.repeat(np.arange(len(series)), [len(own) - 2 for own in series])
-    first, middle, last = (
-        np.vstack([own[k : len(own) - 2 + k] for own in series]) for k in range(3)
-    )
-    early_s, late_s = middle[:, TT_S] - first[:, TT_S], last[:, TT_S] - middle[:, TT_S]
-    factors = np.column_stack([1 / early_s, -1 / early_s - 1 / late_s, 1 / late_s])
-    passes = np.stack([first, middle, last], axis=1)
-    values = np.sum(factors * passes[:, :, LEAD_RAD], axis=1)
-    sigmas = np.linalg.norm(factors * passes[:, :, SIGMA_RAD], axis=1)
-
-    offsets_s = np.hstack([np.outer(-early_s, _NODES), np.outer(late_s, _NODES)])
-    nodes_tt_s, heights_km = middle[:, [TT_S]] + offsets_s, middle[:, HEIGHT_KM]
-    air = propagator.density_kg_m3(nodes_tt_s, heights_km[:, None]).reshape(nodes_tt_s.shape)
-    modelled = air * np.hstack([np.outer(early_s, 1 - _NODES), np.outer(late_s, 1 - _NODES)])
-    # Signal is judged by the object's mean drag, since choosing by the value would bias it.
-    coefficients = np.bincount(owners, values) / np.bincount(owners, modelled.sum(axis=1))
-    expected = coefficients[owners] * modelled.sum(axis=1)
-    used = (sigmas < _VAGUEST * expected) & (values > 0)
-    used &= np.bincount(owners, used)[owners] > 1
-    np.divide(sigmas, expected, out=sigmas, where=used)
-    columns = owners, values, sigmas, heights_km, nodes_tt_s, modelled
-    return _Soundings(*(column[used] for column in columns)) if used.any() else None
 
 
 def _extended(earlier: Density | None, first_tt_s: float, last_tt_s: float, rate: float) -> Density:
@@ -254,33 +196,3 @@ def _extended(earlier: Density | None, first_tt_s: float, last_tt_s: float, rate
         volatility=np.append(volatility, np.full(len(added_tt_s), volatility[-1]))[-_KEPT_KNOTS:],
         object_count=0,
     )
-
-
-def _linearised(
-    soundings: _Soundings, table: Floats, count: int, weights: Floats
-) -> tuple[Floats, Floats]:
-    """The logarithms of measured over predicted, and their partials by the last `count` knots.
-
-    Each object's weighted mean is taken off both, which eliminates its coefficient.
-    """
-    nodes_tt_s, heights_km, owners = soundings.nodes_tt_s, soundings.heights_km, soundings.owners
-    repeated_km = np.repeat(heights_km, nodes_tt_s.shape[1])
-    corrections = log_corrections(table, nodes_tt_s.ravel(), repeated_km)
-    shares = soundings.modelled * np.exp(corrections).reshape(nodes_tt_s.shape)
-    predicted = shares.sum(axis=1)
-    # A node's share is divided between the knots on each side. Column 0 gathers the closed ones.
-    knots, later = np.divmod(np.clip((nodes_tt_s - table[-count - 1, 0]) / KNOT_S, 0, count), 1.0)
-    cells = (knots.astype(np.int64) + (count + 2) * np.arange(len(owners))[:, None]).ravel()
-    size, shares = len(owners) * (count + 2), shares / predicted[:, None]
-    by_time = np.bincount(cells, (shares * (1 - later)).ravel(), size)
-    by_time += np.bincount(cells + 1, (shares * later).ravel(), size)
-    by_time = by_time.reshape(len(owners), -1)[:, 1:-1]
-    by_height = np.transpose([np.interp(heights_km, HEIGHTS_KM, one) for one in np.eye(3)])
-    partials = (by_time[:, :, None] * by_height[:, None, :]).reshape(len(owners), -1)
-    rows = np.column_stack([np.log(soundings.values / predicted), partials])
-    _, starts, sizes = np.unique(owners, return_index=True, return_counts=True)
-    means = (
-        np.add.reduceat(weights[:, None] * rows, starts) / np.add.reduceat(weights, starts)[:, None]
-    )
-    rows -= np.repeat(means, sizes, axis=0)
-    return rows[:, 0], rows[:, 1:]
