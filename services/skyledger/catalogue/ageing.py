@@ -1,12 +1,13 @@
 """What the passing of observation time does: things expire, and objects are lost or decay."""
 
 from collections import defaultdict
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
-from skyledger.astro.constants import DAY_S
-from skyledger.astro.elements import perigee_heights_km
+from skyledger.astro.constants import DAY_S, EARTH_RADIUS_KM
+from skyledger.astro.elements import perigee_heights_km, semi_major_axes_km
 from skyledger.astro.time import iso_from_tt
 from skyledger.catalogue.clock import EXPIRED, SWEPT, confirmed_clock_tt_s
 from skyledger.catalogue.diagnosis.trust import SUSPICION
@@ -23,6 +24,9 @@ from skyledger.store import tables
 _SWEEP_S = 0.5 * DAY_S
 _EXPIRED_PER_CALL = 2000
 _LOW_PERIGEE_KM = 350.0
+# By SGP4, a set whose perigee is above 450 km sinks by under 300 km a day for each unit of B*.
+_SAFE_PERIGEE_KM, _SAFE_BSTAR_DAYS = 450.0, 0.1
+_ROUND_ECCENTRICITY = 0.1  # the Sun and Moon can bring down a more eccentric orbit
 _BISECTIONS = 10  # for the time at which SGP4 begins to fail
 _GRACE_S = 2 * DAY_S  # a forecast of re-entry is good to a fraction of its span, so wait
 _LONGEST_FORECAST_S = 365 * DAY_S
@@ -116,9 +120,11 @@ def _re_entered(sets: list[ElementSet], by_tt_s: float) -> Bools:
     SGP4 also fails on an orbit that a negative drag term inflates, or whose eccentricity it takes
     out of range. Such an object is still up there, at an unknown place.
     """
-    down = np.isnan(priors.element_set_elements(sets, np.array([by_tt_s]))[:, 0])
-    down &= np.array([one.bstar > 0 for one in sets], dtype=np.bool_)
-    if failing := [one for one, fails in zip(sets, down, strict=True) if fails]:
+    down = _could_sink(sets, by_tt_s)
+    down[down] = np.isnan(
+        priors.element_set_elements(list(compress(sets, down)), np.array([by_tt_s]))[:, 0]
+    )
+    if failing := list(compress(sets, down)):
         last_tt_s = np.array([one.tt_s for one in failing])
         step_s = by_tt_s - last_tt_s
         for _ in range(_BISECTIONS):
@@ -130,13 +136,29 @@ def _re_entered(sets: list[ElementSet], by_tt_s: float) -> Bools:
     return down
 
 
+def _could_sink(sets: list[ElementSet], by_tt_s: float) -> Bools:
+    """Whether each has drag, and is not plainly too high for it to bring the perigee low."""
+    figures = [(s.tt_s, s.mean_motion_rev_day, s.eccentricity, s.bstar) for s in sets]
+    tt_s, revolutions, eccentricity, bstar = np.array(figures).reshape(-1, 4).T
+    perigee_km = semi_major_axes_km(revolutions * 2 * np.pi / DAY_S) * (1 - eccentricity)
+    safe = (perigee_km > EARTH_RADIUS_KM + _SAFE_PERIGEE_KM) & (eccentricity < _ROUND_ECCENTRICITY)
+    safe &= bstar * (by_tt_s - tt_s) / DAY_S < _SAFE_BSTAR_DAYS
+    could: Bools = (bstar > 0) & ~safe
+    return could
+
+
 def _mark_lost(ledger: Ledger, entries: list[Entry], now_tt_s: float, after_days: float) -> None:
     """A lost object stays in the catalogue, so that it can be found again under its own name."""
+    since_tt_s = now_tt_s - after_days * DAY_S
 
-    def missing(entry: Entry) -> bool:
-        last_tt_s = (entry.tentative or entry).tt_s
-        return bool(entry.visits) and not entry.lost and last_tt_s < now_tt_s - after_days * DAY_S
+    def missing(entries: list[Entry]) -> list[str]:
+        return [
+            entry.object_id
+            for entry in entries
+            if entry.visits
+            and not entry.lost
+            and (entry.tentative or entry.estimate or entry).tt_s < since_tt_s
+        ]
 
-    for draft in ledger.open([entry.object_id for entry in entries if missing(entry)]):
-        if missing(draft.entry):
-            ledger.mark_lost(draft.entry.object_id, now_tt_s)
+    for object_id in missing([draft.entry for draft in ledger.open(missing(entries))]):
+        ledger.mark_lost(object_id, now_tt_s)
