@@ -201,7 +201,7 @@ class Ledger:
         entries = self.transaction.get_many(tables.ENTRY, unread)
         histories = self.transaction.get_many(tables.HISTORY, entries)
         for name, entry in entries.items():
-            self._drafts[name] = Draft(entry, histories.get(name, History()))
+            self._drafts[name] = Draft(entry, histories.get(name) or History())
         return [self._drafts[name] for name in object_ids if name in self._drafts]
 
     def read_ahead(self, tracklet_ids: Sequence[str]) -> None:

@@ -91,15 +91,15 @@ def _entries(engine: Engine, records: Iterable[ElementSet | Orbit]) -> list[Entr
     entries = []
     for name, history in histories.items():
         latest = history[-1]
-        sets = [record for record in history if isinstance(record, ElementSet)]
+        sets = [] if name in estimates else [r for r in history if isinstance(r, ElementSet)]
         entry = Entry(
             object_id=name,
             name=latest.name,
             designator=latest.designator,
             estimate=estimates.get(name),
-            element_set=None if name in estimates else sets[-1],
-            earlier_sets=() if name in estimates else _thinned(sets),
-            element_set_scale=None if name in estimates else history_scale(sets),
+            element_set=sets[-1] if sets else None,
+            earlier_sets=_thinned(sets) if len(sets) > 1 else (),
+            element_set_scale=history_scale(sets) if len(sets) > 1 else None,
         )
         entries.append(entry)
     return entries

@@ -39,6 +39,7 @@ _POWERED = 0.5  # with a greater chance of thrust, no burn is sought
 
 def report_manoeuvres(engine: Engine, transaction: Transaction, drafts: Sequence[Draft]) -> None:
     """Report spells of thrust, and weigh an object's latest visits if one was a surprise."""
+    drafts = [draft for draft in drafts if draft.history.visits]
     for draft in drafts:
         _report_thrust(transaction, draft)
     _withdraw_refuted(engine, transaction, [draft for draft in drafts if draft.redo])
@@ -97,9 +98,7 @@ def _withdraw_refuted(engine: Engine, transaction: Transaction, refitted: Sequen
 def _report_thrust(transaction: Transaction, draft: Draft) -> None:
     """One event when a spell of thrust starts, and one when it ends."""
     estimate, visits = draft.entry.estimate, draft.history.visits
-    if not visits or not estimate:
-        return
-    if estimate.thrusting == (draft.history.thrust_since_tt_s is not None):
+    if not estimate or estimate.thrusting == (draft.history.thrust_since_tt_s is not None):
         return
     thrust_m_s2 = np.zeros(3) if estimate.thrust is None else estimate.thrust[:, 0]
     rate_km_day = height_rate_km_day(estimate.elements, thrust_m_s2[0])
@@ -158,17 +157,17 @@ def report_burn(
 
 def _first_suspect(draft: Draft) -> int | None:
     """The first of the visits to weigh. None are from before the last burn reported."""
-    visits, reported_tt_s = draft.history.visits, draft.history.reported_burn_tt_s or -np.inf
-    estimate = draft.entry.estimate
-    if estimate is None or estimate.thrust_probability > _POWERED:
+    history, estimate = draft.history, draft.entry.estimate
+    visits, reported_tt_s = history.visits, history.reported_burn_tt_s
+    least = _SUSPICIOUS if reported_tt_s is None else _SUSPICIOUS_OF_HABIT
+    recent = range(len(visits))[-len(draft.touched) - 2 :]
+    surprises = [n for n in recent if visits[n].burn_probability > least]
+    if not surprises or estimate is None or estimate.thrust_probability > _POWERED:
         return None
     first = max(
-        _VISITS_BEFORE - draft.history.forgotten_count,
+        _VISITS_BEFORE - history.forgotten_count,
         len(visits) - _VISITS_WEIGHED,
-        bisect_right(visits, reported_tt_s, key=attrgetter("tt_s")),
+        bisect_right(visits, reported_tt_s or -np.inf, key=attrgetter("tt_s")),
         1,
     )
-    recent = visits[max(first, len(visits) - len(draft.touched) - 2) :]
-    least = _SUSPICIOUS if draft.history.reported_burn_tt_s is None else _SUSPICIOUS_OF_HABIT
-    surprised = any(visit.burn_probability > least for visit in recent)
-    return first if surprised and first + 2 <= len(visits) else None
+    return first if first <= min(surprises[-1], len(visits) - 2) else None

@@ -1,8 +1,10 @@
 """Running the filter again over whatever changed in each object's list of tracklets."""
 
 import math
+from bisect import insort
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from operator import attrgetter, is_
 
 import numpy as np
 from msgspec.structs import replace
@@ -10,7 +12,7 @@ from msgspec.structs import replace
 from skyledger.catalogue.engine import Engine
 from skyledger.catalogue.records import decide, moved_by, take_back
 from skyledger.estimation.filter import update
-from skyledger.estimation.filter.multiple_model import Known
+from skyledger.estimation.filter.multiple_model import Known, Posteriors
 from skyledger.model.attributable import Attributable
 from skyledger.model.budgets import note_exhausted
 from skyledger.model.catalogue import Entry, History, Step, Visit
@@ -25,9 +27,10 @@ _IMPOSSIBLE_DISTANCE_SQUARED = 100.0  # ten sigmas: far beyond the gate that let
 _CLEARED_DOUBT = 3e-4  # of an identity; less is not worth a revision
 _MOST_SHARED = 24  # the budget of ambiguous tracklets that move one orbit: the latest
 _VISITS_RAISED = 500  # the budget for revising one object's decisions
+_IN_ORDER = attrgetter("tt_s", "tracklet_id")
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, slots=True)
 class Draft:
     """An object while it is being changed."""
 
@@ -49,18 +52,21 @@ class Draft:
         return self.entry.tt_s if self.touched else np.inf
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, slots=True)
 class _Chain:
-    """The filter's progress through one object's tracklets."""
+    """The filter's progress through one object's firm tracklets, and then its ambiguous ones."""
 
     draft: Draft
+    shared: dict[str, float]
     visits: list[Visit]
     to_do: list[Visit]
-    estimate: Estimate | None
+    estimate: Estimate | None = None
+    ambiguous: list[Attributable] | None = None
+    """Those still to be weighed in; None until the firm ones are done."""
+    tentative: Estimate | None = None
 
-    @property
-    def known(self) -> Known:
-        return self.estimate or replace(self.draft.entry, estimate=None).at(self.to_do[0].tt_s)
+    def known_at(self, tt_s: float) -> Known:
+        return self.tentative or self.estimate or replace(self.draft.entry, estimate=None).at(tt_s)
 
 
 def refit(engine: Engine, transaction: Transaction, drafts: Sequence[Draft]) -> None:
@@ -68,68 +74,70 @@ def refit(engine: Engine, transaction: Transaction, drafts: Sequence[Draft]) -> 
     touched = sorted({key for draft in drafts for key in draft.touched})
     decisions = transaction.get_many(tables.ASSOCIATION, touched)
     attributables = transaction.get_many(tables.ATTRIBUTABLE, touched)
-    chains = []
-    for draft in drafts:
-        wanted = _wanted_visits(draft, decisions, attributables, transaction)
-        shared = _shared(draft, decisions)
-        old = draft.history.visits
-        same = 0
-        while same < min(len(old), len(wanted)) and old[same] is wanted[same] and not draft.redo:
-            same += 1
-        if same == len(old) == len(wanted) and shared == draft.history.shared and not draft.redo:
-            continue
-        draft.history, draft.changed = replace(draft.history, shared=shared), True
-        chains.append(_Chain(draft, wanted[:same], wanted[same:], None))
+    chains = [c for d in drafts if (c := _chain_of(d, decisions, attributables, transaction))]
     _rewind(chains, transaction)
-    _run(engine, chains, transaction)
+    _run(engine, [chain for chain in chains if chain.to_do or chain.shared], transaction)
     for chain in chains:
-        draft = chain.draft
-        draft.history = replace(draft.history, visits=tuple(chain.visits))
+        draft, visits = chain.draft, tuple(chain.visits)
         identity_before = draft.entry.identity_probability
+        draft.history, draft.changed = (
+            replace(draft.history, visits=visits, shared=chain.shared),
+            True,
+        )
         draft.entry = replace(
             draft.entry,
             estimate=chain.estimate,
-            tracklet_count=draft.history.forgotten_count + len(chain.visits),
-            visits=tuple(chain.visits[-_VISITS_IN_ENTRY:]),
+            tentative=chain.tentative,
+            tracklet_count=draft.history.forgotten_count + len(visits),
+            visits=visits[-_VISITS_IN_ENTRY:],
         )
         if identity_before < 1:
             _raise_probabilities(transaction, draft, identity_before)
-    _weigh_in_shared(engine, [chain.draft for chain in chains], transaction)
 
 
-def _wanted_visits(
+def _chain_of(
     draft: Draft,
     decisions: Mapping[str, Association],
     attributables: Mapping[str, Attributable],
     transaction: Transaction,
-) -> list[Visit]:
-    """The object's firm tracklets, in order. An unchanged one keeps its `Visit` instance."""
-    visits = {visit.tracklet_id: visit for visit in draft.history.visits}
-    own = []
-    for key in sorted(draft.touched & attributables.keys() & decisions.keys()):
-        if decisions[key].firm and decisions[key].object_id == draft.entry.object_id:
-            own.append(attributables[key])
-        else:
-            visits.pop(key, None)
-    for new in own:
-        if new.tracklet_id in visits:
+) -> _Chain | None:
+    """What the decisions on its touched tracklets leave to do for an object; None if nothing."""
+    history, object_id = draft.history, draft.entry.object_id
+    visits, shared = list(history.visits), dict(history.shared)
+    held = draft.touched.intersection([visit.tracklet_id for visit in visits]) if visits else ()
+    gained = []
+    for key in sorted(draft.touched):
+        shared.pop(key, None)
+        if (decision := decisions.get(key)) is None:
             continue
-        decision = decisions[new.tracklet_id]
-        if decision.outcome != "amended" and any(map(new.overlaps, visits.values())):
+        if decision.firm and decision.object_id == object_id:
+            if key in attributables and key not in held:
+                gained.append(decision)
+            continue
+        if key in held and key in attributables:
+            visits = [visit for visit in visits if visit.tracklet_id != key]
+        if not decision.firm and object_id in moved_by(decision):
+            shared[key] = next(
+                c.probability for c in decision.candidates if c.object_id == object_id
+            )
+    for decision in gained:
+        new = attributables[decision.tracklet_id]
+        if decision.outcome != "amended" and _overlaps_any(new, visits):
             # Two workers each saw one tracklet of the field.
-            take_back(transaction, decision, f"{draft.entry.object_id} made another at that time")
+            take_back(transaction, decision, f"{object_id} made another at that time")
         else:
-            visits[new.tracklet_id] = new.visit
-    return sorted(visits.values(), key=lambda visit: (visit.tt_s, visit.tracklet_id))
+            insort(visits, new.visit, key=_IN_ORDER)
+    if draft.redo:
+        return _Chain(draft, shared, [], visits)
+    same = [*map(is_, history.visits, visits), False].index(False)
+    if same == len(history.visits) == len(visits) and shared == history.shared:
+        return None
+    return _Chain(draft, shared, visits[:same], visits[same:])
 
 
-def _shared(draft: Draft, decisions: Mapping[str, Association]) -> dict[str, float]:
-    shared = {key: p for key, p in draft.history.shared.items() if key not in draft.touched}
-    for key in sorted(draft.touched & decisions.keys()):
-        decision, own = decisions[key], draft.entry.object_id
-        if not decision.firm and own in moved_by(decision):
-            shared[key] = next(c.probability for c in decision.candidates if c.object_id == own)
-    return shared
+def _overlaps_any(new: Attributable, visits: Sequence[Visit]) -> bool:
+    start_tt_s = new.start_tt_s
+    return any(map(new.overlaps, [visit for visit in visits if visit.end_tt_s >= start_tt_s]))
 
 
 def _raise_probabilities(transaction: Transaction, draft: Draft, identity_before: float) -> None:
@@ -176,22 +184,57 @@ def _rewind(chains: Sequence[_Chain], transaction: Transaction) -> None:
 
 
 def _run(engine: Engine, chains: Sequence[_Chain], transaction: Transaction) -> None:
-    """One tracklet of every chain at a time, so that the propagator's lanes stay full."""
+    """The next tracklets of every chain in one call, so that the propagator's lanes stay full."""
     needed = [visit.tracklet_id for chain in chains for visit in chain.to_do]
+    needed += [key for chain in chains for key in chain.shared]
     attributables = transaction.get_many(tables.ATTRIBUTABLE, needed)
     orbit_filter = engine.filter
-    while chains := [chain for chain in chains if chain.to_do]:
-        tracklets = [attributables[chain.to_do[0].tracklet_id] for chain in chains]
-        updates = orbit_filter.step([chain.known for chain in chains], tracklets)
-        for row, chain in enumerate(chains):
-            object_id, statistics = chain.draft.entry.object_id, updates.statistics[row]
-            solved = np.isfinite(statistics[update.LOG_RATIO])
-            if solved and statistics[update.DISTANCE_SQUARED] < _IMPOSSIBLE_DISTANCE_SQUARED:
-                _take(chain, updates.step(row, object_id), transaction)
-                continue
-            decision = transaction.get(tables.ASSOCIATION, chain.to_do.pop(0).tracklet_id)
-            if decision and decision.object_id == object_id and decision.outcome != "amended":
-                take_back(transaction, decision, f"it no longer fits the orbit of {object_id}")
+    while True:
+        firm = [chain for chain in chains if chain.to_do]
+        fields = {c: own for c in chains if not c.to_do and (own := _next_field(c, attributables))}
+        if not (chains := [*firm, *fields]):
+            return
+        known = [chain.known_at(chain.to_do[0].tt_s) for chain in firm]
+        known += [chain.known_at(t.tt_s) for chain, rivals in fields.items() for t in rivals]
+        tracklets = [attributables[chain.to_do[0].tracklet_id] for chain in firm]
+        tracklets += [tracklet for rivals in fields.values() for tracklet in rivals]
+        updates = orbit_filter.step(known, tracklets)
+        _take_those_that_fit(firm, updates, transaction)
+        rows = iter(range(len(firm), len(tracklets)))
+        for chain, rivals in fields.items():
+            weights = {next(rows): chain.shared[tracklet.tracklet_id] for tracklet in rivals}
+            chain.tentative = updates.weighted(weights) or chain.tentative
+
+
+def _next_field(chain: _Chain, attributables: Mapping[str, Attributable]) -> list[Attributable]:
+    """Take the next ambiguous tracklet since the last firm one, and its rivals in the field."""
+    if chain.ambiguous is None:
+        since_tt_s = chain.visits[-1].tt_s if chain.visits else -np.inf
+        shared = [attributables[key] for key in chain.shared if key in attributables]
+        later = sorted(
+            [tracklet for tracklet in shared if tracklet.tt_s > since_tt_s], key=_IN_ORDER
+        )
+        note_exhausted("shared_tracklets", len(later) - _MOST_SHARED)
+        chain.ambiguous = later[-_MOST_SHARED:]
+    rivals = [tracklet for tracklet in chain.ambiguous if tracklet.overlaps(chain.ambiguous[0])]
+    chain.ambiguous = [tracklet for tracklet in chain.ambiguous if tracklet not in rivals]
+    return rivals
+
+
+def _take_those_that_fit(
+    chains: Sequence[_Chain], updates: Posteriors, transaction: Transaction
+) -> None:
+    """The first rows are the chains' next firm tracklets."""
+    fits = np.isfinite(updates.statistics[:, update.LOG_RATIO])
+    fits &= updates.statistics[:, update.DISTANCE_SQUARED] < _IMPOSSIBLE_DISTANCE_SQUARED
+    for row, chain in enumerate(chains):
+        object_id = chain.draft.entry.object_id
+        if fits[row]:
+            _take(chain, updates.step(row, object_id), transaction)
+            continue
+        decision = transaction.get(tables.ASSOCIATION, chain.to_do.pop(0).tracklet_id)
+        if decision and decision.object_id == object_id and decision.outcome != "amended":
+            take_back(transaction, decision, f"it no longer fits the orbit of {object_id}")
 
 
 def _take(chain: _Chain, step: Step, transaction: Transaction) -> None:
@@ -200,32 +243,3 @@ def _take(chain: _Chain, step: Step, transaction: Transaction) -> None:
     chain.visits.append(visit)
     chain.estimate = step.estimate
     transaction.put(tables.STEP, step_key(step.object_id, step.tracklet_id), step)
-
-
-def _weigh_in_shared(engine: Engine, drafts: Sequence[Draft], transaction: Transaction) -> None:
-    """Set each entry's tentative estimate from the ambiguous tracklets since its last firm one."""
-    keys = [key for draft in drafts for key in draft.history.shared]
-    attributables = transaction.get_many(tables.ATTRIBUTABLE, keys)
-    queues = {}
-    for draft in drafts:
-        draft.entry = replace(draft.entry, tentative=None)
-        since_tt_s = draft.history.visits[-1].tt_s if draft.history.visits else -np.inf
-        known = [attributables[key] for key in draft.history.shared if key in attributables]
-        if later := [tracklet for tracklet in known if tracklet.tt_s > since_tt_s]:
-            queues[draft] = sorted(later, key=lambda t: (t.tt_s, t.tracklet_id))[-_MOST_SHARED:]
-            note_exhausted("shared_tracklets", len(later) - _MOST_SHARED)
-    while queues:
-        fields = {d: [t for t in queue if t.overlaps(queue[0])] for d, queue in queues.items()}
-        pairs = [(draft, tracklet) for draft, rivals in fields.items() for tracklet in rivals]
-        updates = engine.filter.step(
-            [draft.entry.tentative or draft.entry.at(t.tt_s) for draft, t in pairs],
-            [t for _, t in pairs],
-        )
-        rows = iter(range(len(pairs)))
-        for draft, rivals in fields.items():
-            weights = {next(rows): draft.history.shared[t.tracklet_id] for t in rivals}
-            if estimate := updates.weighted(weights):
-                draft.entry = replace(draft.entry, tentative=estimate)
-        queues = {
-            d: rest for d, q in queues.items() if (rest := [t for t in q if t not in fields[d]])
-        }
