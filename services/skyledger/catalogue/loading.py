@@ -61,12 +61,20 @@ def load_catalogue(
     """
     notices: list[Notice] = []
     entries = _entries(engine, usable(engine.store, items, notices))
-    tally: Counter[str] = Counter()
-    for start in range(0, len(entries), _OBJECTS_PER_COMMIT):
+    store, tallies = engine.store, dict[int, Counter[str]]()
+
+    def load_from(start: int) -> None:
         some = entries[start : start + _OBJECTS_PER_COMMIT]
-        tally += transact(engine.store, partial(_load, engine, some))
+        tallies[start] = transact(store, partial(_load, engine, some))
+
+    try:
+        for start in range(0, len(entries), _OBJECTS_PER_COMMIT):
+            store.in_one_commit(partial(load_from, start))
+    finally:
+        store.wait_until_saved()
+    tally = sum(tallies.values(), Counter[str]())
     if tally["added"] or tally["refreshed"]:
-        transact(engine.store, call_for_review)
+        transact(store, call_for_review)
     return tally, notices
 
 
