@@ -1,5 +1,6 @@
 """The ``skyledger`` command."""
 
+import gc
 import importlib
 import os
 import pkgutil
@@ -43,3 +44,5 @@ def main() -> None:
     except SkyledgerError as error:
         print(f"skyledger: {error}", file=sys.stderr)
         sys.exit(2)
+    finally:
+        gc.freeze()  # Otherwise the interpreter, as it ends, searches all that is left for cycles.

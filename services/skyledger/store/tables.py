@@ -1,6 +1,7 @@
 """The layout of the store: tables of records, and indexes that order their keys."""
 
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, Generic, TypeVar
 
 from msgspec import Struct
@@ -26,7 +27,7 @@ class Table(Generic[_Record]):
     mirrored: bool = False
 
 
-class Index(Struct, frozen=True):
+class Index(Struct, frozen=True, cache_hash=True):
     """A Redis sorted set: keys in order of a number, as a rule observation time."""
 
     name: str
@@ -110,10 +111,12 @@ AWAITING = {
 """The queues of the flow, by the step that they wait for."""
 
 
+@cache
 def tracklets_with(outcome: str) -> Index:
     return Index(f"tracklets:outcome:{outcome}")
 
 
+@cache
 def tracklets_from(sensor_id: str) -> Index:
     return Index(f"tracklets:sensor:{sensor_id}")
 
