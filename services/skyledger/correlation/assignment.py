@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from skyledger.compiled import allocating_kernel, kernel
 from skyledger.correlation.belief_propagation import propagate
-from skyledger.correlation.exact_sum import TrackTable, write_lattice
+from skyledger.correlation.exact_sum import TrackTable, write_lattices
 from skyledger.model.arrays import Floats, Ints
 from skyledger.model.budgets import note_exhausted
 
@@ -56,10 +56,12 @@ def marginals(tracks: TrackTable) -> Marginals:
     leaders = objects[_best_of_each(tracklets, strength)]
     closest_first = np.argsort(top[tracklets] - strength, kind="stable")
     rivalries = np.column_stack([leaders, objects])[closest_first]
-    group, lattices = _groups(tracks, rivalries[rivalries[:, 0] != rivalries[:, 1]])
+    group, edges, first_edge = _groups(tracks, rivalries[rivalries[:, 0] != rivalries[:, 1]])
 
     blocks = _blocks(tracks, track_of)[tracks.members]
-    of_track, unclaimed = propagate(lattices, group[owner], tracks.log_weight, track_of, blocks)
+    of_track, unclaimed = propagate(
+        edges, first_edge, group[owner], tracks.log_weight, track_of, blocks
+    )
     probabilities = np.bincount(pair_of, of_track[track_of]).astype(np.float64)
 
     alone = np.exp(strength - top[tracklets])
@@ -101,29 +103,41 @@ def _blocks(tracks: TrackTable, track_of: Ints) -> Ints:
     return _merged(np.column_stack([linked, after[linked]]), count, count)
 
 
-def _groups(tracks: TrackTable, rivalries: Ints) -> tuple[Ints, list[Ints]]:
-    """Each object's group, and each group's lattice. `rivalries` are pairs of objects."""
+def _groups(tracks: TrackTable, rivalries: Ints) -> tuple[Ints, Ints, Ints]:
+    """Each object's group, the groups' lattices end to end, and where each of those begins.
+
+    `rivalries` are pairs of objects.
+    """
     count, track_counts = len(tracks.first_track) - 1, np.diff(tracks.first_track)
-    graph = sparse.csr_array((np.ones(len(rivalries)), tuple(rivalries.T)), shape=(count, count))
-    # With rivals near each other in the order, few tracklets are in dispute at any step.
-    waiting = reverse_cuthill_mckee(graph).astype(np.int64)
-    scratch = np.zeros((tracks.members.max() + 1, 2), np.int64)
-    edges = np.empty((_EDGES_PER_GROUP + _EDGES_PER_TRACK * len(tracks.log_weight), 3), np.int64)
+    waiting = _rivals_together(rivalries, count)
     group, lattices, largest = np.full(count, -1), list[Ints](), count
+    sizes = [np.zeros(1, np.int64)]
     while len(waiting):
         roots = _merged(rivalries[(group[rivalries] < 0).all(axis=1)], count, largest)[waiting]
         order = np.argsort(roots, kind="stable")
-        failed = 0
-        for objects in np.split(waiting[order], np.flatnonzero(np.diff(roots[order])) + 1):
-            budget = _EDGES_PER_GROUP + _EDGES_PER_TRACK * track_counts[objects].sum()
-            if used := write_lattice(objects, tracks, scratch, edges[:budget]):
-                group[objects] = len(lattices)
-                lattices.append(edges[:used].copy())
-            else:
-                failed = max(failed, len(objects))
-                note_exhausted("exact_sum")
-        waiting, largest = waiting[group[waiting] < 0], failed // 2
-    return group, lattices
+        first = np.flatnonzero(np.diff(roots[order], prepend=-1, append=-1))
+        objects = waiting[order]
+        budgets = _EDGES_PER_GROUP + _EDGES_PER_TRACK * np.add.reduceat(
+            track_counts[objects], first[:-1]
+        )
+        edges, used = write_lattices(objects, first, budgets, tracks)
+        numbers = group.max() + np.cumsum(used > 0)
+        group[objects] = np.repeat(np.where(used > 0, numbers, -1), np.diff(first))
+        lattices.append(edges)
+        sizes.append(used[used > 0])
+        failed = np.diff(first)[used == 0]
+        note_exhausted("exact_sum", len(failed))
+        waiting, largest = waiting[group[waiting] < 0], int(failed.max(initial=0)) // 2
+    return group, np.concatenate(lattices), np.cumsum(np.concatenate(sizes))
+
+
+def _rivals_together(rivalries: Ints, count: int) -> Ints:
+    """An order of the objects in which few tracklets are in dispute at any step."""
+    if not len(rivalries):
+        return np.arange(count)
+    graph = sparse.csr_array((np.ones(len(rivalries)), tuple(rivalries.T)), shape=(count, count))
+    order: Ints = reverse_cuthill_mckee(graph).astype(np.int64)
+    return order
 
 
 @allocating_kernel

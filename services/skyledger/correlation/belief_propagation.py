@@ -39,23 +39,24 @@ def _lists(owners: Ints, count: int) -> _Lists:
 
 
 def propagate(
-    lattices: list[Ints], group: Ints, log_weight: Floats, holders: Ints, blocks: Ints
+    edges: Ints, first_edge: Ints, group: Ints, log_weight: Floats, holders: Ints, blocks: Ints
 ) -> tuple[Floats, Floats]:
     """The probability of each track, and that of each block being left to an unknown object.
 
-    `group` is that of each track. Track ``holders[k]`` holds a tracklet of block ``blocks[k]``.
+    Group g has the lattice ``edges[first_edge[g]:first_edge[g + 1]]``, and `group` is that of each
+    track. Track ``holders[k]`` holds a tracklet of block ``blocks[k]``.
     """
-    count = int(blocks.max()) + 1
+    count, groups = int(blocks.max()) + 1, len(first_edge) - 1
     holders, blocks = np.divmod(np.unique(holders * count + blocks), count)
     # A link joins a group to a block that it wants.
     keys, links = np.unique(group[holders] * count + blocks, return_inverse=True)
     bidder, block = np.divmod(keys, count)
     bids, probabilities = np.zeros(len(keys)), np.zeros(len(log_weight) + 1)
     unconverged = _sweep(
-        _Lists(np.concatenate(lattices), np.cumsum([0, *map(len, lattices)])),
-        _lists(group, len(lattices)),
+        _Lists(edges, first_edge),
+        _lists(group, groups),
         _Lists(links, _lists(holders, len(log_weight)).first),
-        _lists(bidder, len(lattices)),
+        _lists(bidder, groups),
         _lists(block, count),
         block,
         log_weight,

@@ -34,8 +34,47 @@ class TrackTable(NamedTuple):
     """Against the object making none of them, and unknown objects making them all."""
 
 
+def write_lattices(
+    objects: Ints, first: Ints, budgets: Ints, tracks: TrackTable
+) -> tuple[Ints, Ints]:
+    """The edges of several groups end to end, and how many each has: 0 if over its budget.
+
+    Group g has ``objects[first[g]:first[g + 1]]``, and they choose in that order.
+    """
+    scratch, used = np.zeros((tracks.members.max() + 1, 2), np.int64), np.zeros_like(budgets)
+    room, parts, done = np.empty((2 * budgets.max(), 3), np.int64), [], 0
+    while done < len(budgets):
+        groups, edges = _fill(
+            objects, first[done:], budgets[done:], tracks, scratch, room, used[done:]
+        )
+        parts.append(room[:edges].copy())
+        done += groups
+    return np.concatenate(parts), used
+
+
 @allocating_kernel
-def write_lattice(objects: Ints, tracks: TrackTable, scratch: Ints, edges: Ints) -> int:
+def _fill(
+    objects: Ints,
+    first: Ints,
+    budgets: Ints,
+    tracks: TrackTable,
+    scratch: Ints,
+    room: Ints,
+    used: Ints,
+) -> tuple[int, int]:
+    """Write lattices while the next is sure to have room. Return how many groups, and edges."""
+    count = 0
+    for group in range(len(budgets)):
+        if count + budgets[group] > len(room):
+            return group, count
+        own, edges = objects[first[group] : first[group + 1]], room[count : count + budgets[group]]
+        used[group] = _write_lattice(own, tracks, scratch, edges)
+        count += used[group]
+    return len(budgets), count
+
+
+@allocating_kernel
+def _write_lattice(objects: Ints, tracks: TrackTable, scratch: Ints, edges: Ints) -> int:
     """Write the edges for these objects, in this order. Return how many, or 0 if they do not fit.
 
     `scratch` has two columns for each tracklet.
