@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from functools import partial
 
+import numpy as np
 from msgspec.structs import replace
 
 from skyledger.catalogue.diagnosis.findings import UNEXPLAINED_TRUST
@@ -11,14 +12,19 @@ from skyledger.catalogue.diagnosis.trust import sensor_trust
 from skyledger.catalogue.engine import Engine
 from skyledger.catalogue.open_decisions import OpenDecisions
 from skyledger.catalogue.records import decide, moved_by, raise_event, request_update
-from skyledger.correlation.background import Tally, background, cells
+from skyledger.correlation.associations import associations
+from skyledger.correlation.background import Tallies, Tally, cell_names
+from skyledger.correlation.beliefs import Beliefs
 from skyledger.correlation.correlator import Correlator
-from skyledger.correlation.evidence import Evidence
+from skyledger.correlation.evidence import Evidence, Priors
+from skyledger.correlation.pairs import KEPT
 from skyledger.correlation.prefilter.index import MOST_CANDIDATES, Passed
 from skyledger.correlation.published_rules import FrameTest
-from skyledger.correlation.settling import Settlement, settle
+from skyledger.correlation.settling import Settlement, firm_steps, settle
+from skyledger.estimation.filter import update
+from skyledger.model.arrays import Bools
 from skyledger.model.attributable import Attributable
-from skyledger.model.catalogue import Entry, Update
+from skyledger.model.catalogue import Update
 from skyledger.model.decisions import Association
 from skyledger.store import tables
 from skyledger.store.tables import Table
@@ -52,116 +58,111 @@ class Decider:
         sensors, detectability = engine.sensors(), engine.catalogue.detectability()
         entries = engine.catalogue.entries
         correlator = Correlator(engine.filter, settings, entries, sensors, detectability)
-        tallies: dict[str, Tally] = {}
+        evidence, tallies = correlator.evidence, Tallies(partial(engine.store.get_many, TALLY))
 
-        fresh = self._evidence(transaction, list(candidates), earlier, tallies)
+        evidence.include(self._priors(transaction, list(candidates), earlier, tallies))
         # A tracklet with a known mistake in it is left uncorrelated, whatever it seems to fit.
-        sound = {e: candidates[e.tracklet] for e in fresh if e.trust >= UNEXPLAINED_TRUST}
-        correlator.weigh({e: [*sound[e].coasting, *_owed(e)] if e in sound else [] for e in fresh})
-        for own, passed in sound.items():
-            if len(passed.coasting) >= MOST_CANDIDATES:
-                own.allow_for_unweighed(len(entries))
-        correlator.weigh(
-            correlator.after_burn({e: passed.after_burn for e, passed in sound.items()})
-        )
+        trusted = (evidence.trust >= UNEXPLAINED_TRUST).tolist()
+        sound = {n: passed for n, passed in enumerate(candidates.values()) if trusted[n]}
+        correlator.weigh({n: [*own.coasting, *_owed(evidence, n)] for n, own in sound.items()})
+        if crowded := [n for n, passed in sound.items() if len(passed.coasting) >= MOST_CANDIDATES]:
+            evidence.allow_for_unweighed(crowded)
+        after_burn = {n: passed.after_burn for n, passed in sound.items() if passed.after_burn}
+        correlator.weigh(correlator.after_burn(after_burn))
 
-        self.open.refresh()
         effort = 1.0 if not earlier else _REVIEW_EFFORT
-        budget = int(effort * (_REOPENING[0] + _REOPENING[1] * len(fresh)))
-        pairs, held = self.open.to_reopen(correlator.contenders(), correlator.evidence, budget)
-        unread = [key for key in pairs if key not in correlator.evidence]
-        tracklets = list(engine.store.get_many(tables.ATTRIBUTABLE, unread).values())
-        reopened = fresh + self._evidence(transaction, tracklets, self.open.rows, tallies)
-        correlator.weigh(
-            {
-                e: [*pairs[key], *_owed(e)]
-                for e in reopened
-                if (key := e.tracklet.tracklet_id) in pairs
-            }
+        reopening, growth = (
+            int(effort * (a + b * len(candidates))) for a, b in (_REOPENING, _GROWTH)
         )
+        deciding = self._reopen(transaction, correlator, tallies, reopening)
 
         fetch = partial(engine.store.get_many, tables.TRACKLET)
-        frames = FrameTest(fetch, sensors, engine.calibrations(), settings)
-        beliefs = correlator.solve(frames, int(effort * (_GROWTH[0] + _GROWTH[1] * len(fresh))))
-        evidence = correlator.evidence
-        decisions, settlements = settle(
-            [own for key, own in evidence.items() if key not in held],
-            beliefs,
-            entries,
-            settings.settled_probability,
+        beliefs = correlator.solve(
+            FrameTest(fetch, sensors, engine.calibrations(), settings), growth
         )
-        repaired = sum(o.track.repaired for e in evidence.values() for o in e.live)
-        transaction.count("covariance_repairs", repaired)
-        news = _publish(transaction, decisions, evidence)
-        _request_updates(transaction, news, evidence, settlements, correlator.entries)
+        settlement = settle(evidence, beliefs, deciding, settings.settled_probability)
+        repairs = evidence.pairs.statistics[evidence.live, update.REPAIRS]
+        transaction.count("covariance_repairs", int(np.count_nonzero(repairs > 0)))
+        news = _publish(
+            transaction, associations(evidence, beliefs, settlement, deciding), evidence
+        )
+        _request_updates(transaction, news, evidence, beliefs, settlement)
         _tally(transaction, news, evidence, tallies)
-        return news
+        return list(news.values())
 
-    def _evidence(
+    def _reopen(
+        self, transaction: Transaction, correlator: Correlator, tallies: Tallies, budget: int
+    ) -> Bools:
+        """Weigh again the open decisions that the batch bears on. Say which tracklets to decide."""
+        evidence, numbers = correlator.evidence, correlator.evidence.numbers
+        self.open.refresh()
+        pairs, held = self.open.to_reopen(correlator.contenders(), numbers, budget)
+        unread = [key for key in pairs if key not in numbers]
+        if tracklets := list(self._engine.store.get_many(tables.ATTRIBUTABLE, unread).values()):
+            evidence.include(self._priors(transaction, tracklets, self.open.rows, tallies))
+        reopened = sorted((numbers[key], own) for key, own in pairs.items() if key in numbers)
+        correlator.weigh({n: [*own, *_owed(evidence, n)] for n, own in reopened})
+        return np.array([key not in held for key in numbers], np.bool_)
+
+    def _priors(
         self,
         transaction: Transaction,
         tracklets: Sequence[Attributable],
         earlier: Mapping[str, Association],
-        tallies: dict[str, Tally],
-    ) -> list[Evidence]:
-        """Each tracklet's priors and old weights. The tallies that this reads join `tallies`."""
-        catalogue, stated = (
-            self._engine.catalogue,
-            self._engine.settings.correlation.unknown_objects,
+        tallies: Tallies,
+    ) -> Priors:
+        catalogue, settings = self._engine.catalogue, self._engine.settings.correlation
+        keys = [tracklet.tracklet_id for tracklet in tracklets]
+        labels = [tracklet.claimed_object_id for tracklet in tracklets]
+        trust = sensor_trust(transaction, keys)
+        return Priors(
+            tracklets,
+            [earlier.get(key) for key in keys],
+            [catalogue.resolve(label) if label else None for label in labels],
+            np.array([trust.get(key, 1.0) for key in keys]),
+            tallies.background(
+                tallies.rows(cell_names(tracklets)).reshape(-1, 3),
+                np.array([tracklet.tt_s for tracklet in tracklets]),
+                len(catalogue.entries),
+                settings.unknown_objects,
+            ),
         )
-        places = [cells(tracklet) for tracklet in tracklets]
-        unread = {name for names in places for name in names} - tallies.keys()
-        tallies |= self._engine.store.get_many(TALLY, list(unread))
-        trust = sensor_trust(transaction, (tracklet.tracklet_id for tracklet in tracklets))
-        made = []
-        for tracklet, names in zip(tracklets, places, strict=True):
-            own = [tallies.get(name) or Tally(tracklet.tt_s) for name in names]
-            prior = background(own, tracklet.tt_s, len(catalogue.entries), stated)
-            label, old = tracklet.claimed_object_id, earlier.get(tracklet.tracklet_id)
-            claimed_id = catalogue.resolve(label) if label else None
-            evidence = Evidence(tracklet, prior, claimed_id, old, cells=names)
-            evidence.trust = trust.get(tracklet.tracklet_id, 1.0)
-            if old and old.weights:
-                weights, evidence.unlisted = old.weights.by_object, old.weights.unlisted
-                evidence.kept = {n: pair for n, pair in weights.items() if n in catalogue.entries}
-            made.append(evidence)
-        return made
 
 
-def _owed(evidence: Evidence) -> list[str]:
-    """The objects that must be weighed since no old weight stands for them."""
-    if evidence.old and evidence.old.weights:
+def _owed(evidence: Evidence, number: int) -> list[str]:
+    """The objects that must be weighed for a tracklet since no old weight stands for them."""
+    old, claimed_id = evidence.old[number], evidence.claimed_ids[number]
+    if old and old.weights:
         return []
-    contenders = [c.object_id for c in evidence.old.contenders] if evidence.old else []
-    return [*contenders, evidence.claimed_id] if evidence.claimed_id else contenders
+    contenders = [c.object_id for c in old.contenders] if old else []
+    return [*contenders, claimed_id] if claimed_id else contenders
 
 
 def _publish(
-    transaction: Transaction, decisions: Sequence[Association], evidence: Mapping[str, Evidence]
-) -> list[Association]:
-    """Publish the decisions that are news, and return them.
+    transaction: Transaction, decisions: Mapping[int, Association], evidence: Evidence
+) -> dict[int, Association]:
+    """Publish the decisions that are news, and return them as they are stored.
 
     Only those are guarded, or workers would conflict over every open decision that both had read.
     """
-    news = [d for d in decisions if _is_news(d, evidence[d.tracklet_id].old)]
-    current = transaction.get_many(tables.ASSOCIATION, (d.tracklet_id for d in news))
-    published = []
-    for decision in news:
-        own, old = evidence[decision.tracklet_id], current.get(decision.tracklet_id)
-        expected = own.old.revision if own.old else None
+    news = {n: new for n, new in decisions.items() if _is_news(new, evidence.old[n])}
+    current = transaction.get_many(tables.ASSOCIATION, [d.tracklet_id for d in news.values()])
+    published, trust = {}, evidence.trust.tolist()
+    for number, decision in news.items():
+        read, old = evidence.old[number], current.get(decision.tracklet_id)
+        expected = read.revision if read else None
         if (old.revision if old and not old.pending else None) != expected:
             continue  # someone has decided it since
         if old is not None:
             decision = replace(
                 decision, reason="decided again" if old.pending else "later evidence"
             )
-        claimed = own.claimed_id if own.trust == 1 else None
+        claimed = evidence.claimed_ids[number] if trust[number] == 1 else None
         if claimed and _disputes(decision, claimed) and not (old and old.dispute_id):
             decision = replace(decision, dispute_id=_report_dispute(transaction, decision, claimed))
-        decide(transaction, decision)
-        if own.trust < UNEXPLAINED_TRUST:
+        published[number] = decide(transaction, decision)
+        if trust[number] < UNEXPLAINED_TRUST:
             transaction.unindex(tables.AWAITING_LINKING, decision.tracklet_id)
-        published.append(decision)
     return published
 
 
@@ -199,50 +200,53 @@ def _report_dispute(transaction: Transaction, decision: Association, claimed: st
 
 def _request_updates(
     transaction: Transaction,
-    news: Sequence[Association],
-    evidence: Mapping[str, Evidence],
-    settlements: Mapping[str, Settlement],
-    weighed: Mapping[str, Entry],
+    news: Mapping[int, Association],
+    evidence: Evidence,
+    beliefs: Beliefs,
+    settlement: Settlement,
 ) -> None:
     """Call on promotion for each object whose orbit the news bears on, or bore on before."""
     touched: defaultdict[str, list[Association]] = defaultdict(list)
-    for decision in news:
-        old = evidence[decision.tracklet_id].old
-        for object_id in {*moved_by(decision), *(moved_by(old) if old else ())}:
+    for number, decision in news.items():
+        old = evidence.old[number]
+        for object_id in {*moved_by(decision), *moved_by(old)} if old else moved_by(decision):
             touched[object_id].append(decision)
-    for object_id, decisions in sorted(touched.items()):
-        settlement = settlements.get(object_id) or Settlement()
-        change = Update(
-            object_id=object_id,
-            tracklet_ids=tuple(decision.tracklet_id for decision in decisions),
-            base_revision=weighed[object_id].revision if object_id in weighed else -1,
-            steps=settlement.steps,
-            identity_probability=settlement.unswapped_probability,
-            impostor_odds=settlement.impostor_odds,
-        )
-        request_update(transaction, change, decisions[0].tt_s)
+    weighed = set(evidence.pairs.object[evidence.pairs.status != KEPT].tolist())
+    steps = firm_steps(evidence, beliefs, settlement)
+    unswapped, impostor_odds = settlement.unswapped_probability, settlement.impostor_odds
+    for object_id in sorted(touched):
+        decisions, own = touched[object_id], evidence.object_numbers.get(object_id, -1)
+        keys = tuple([decision.tracklet_id for decision in decisions])
+        if own in weighed:
+            change = Update(
+                object_id=object_id,
+                tracklet_ids=keys,
+                base_revision=evidence.entries[own].revision,
+                steps=steps.get(own, ()),
+                identity_probability=unswapped.item(own),
+                impostor_odds=impostor_odds.item(own),
+            )
+        else:
+            change = Update(object_id=object_id, tracklet_ids=keys)
+        request_update(transaction, change, decisions[0].tt_s, decisions)
 
 
 def _tally(
-    transaction: Transaction,
-    news: Sequence[Association],
-    evidence: Mapping[str, Evidence],
-    tallies: dict[str, Tally],
+    transaction: Transaction, news: Mapping[int, Association], evidence: Evidence, tallies: Tallies
 ) -> None:
     """Count each tracklet as unknown by its probability, in place of what it counted before."""
-    touched = set[str]()
-    for decision in news:
-        own = evidence[decision.tracklet_id]
-        if own.trust < 1:
-            continue
-        unknown = _unknown(decision) - (_unknown(own.old) if own.old else 0.0)
-        touched.update(own.cells)
-        for name in own.cells:
-            before = tallies.get(name) or Tally(decision.tt_s)
-            tallies[name] = before.plus(decision.tt_s, unknown, own.old is None)
-    for name in touched:
-        transaction.put(TALLY, name, tallies[name])
+    trusted = (evidence.trust == 1).tolist()
+    numbers, counts = [number for number in news if trusted[number]], list[float]()
+    for number in numbers:
+        new, old = news[number], evidence.old[number]
+        counts += new.tt_s, _unknown(new) - (_unknown(old) if old else 0.0), 0.0 if old else 1.0
+    cells = evidence.background.cells[numbers]
+    for name, tally in tallies.count(cells, np.reshape(counts, (-1, 3))).items():
+        transaction.put(TALLY, name, tally)
 
 
 def _unknown(decision: Association) -> float:
-    return 1.0 - sum(candidate.probability for candidate in decision.candidates)
+    unknown = 1.0
+    for candidate in decision.candidates:
+        unknown -= candidate.probability
+    return unknown

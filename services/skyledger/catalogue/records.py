@@ -51,10 +51,11 @@ def clock_tt_s(transaction: Transaction) -> float | None:
     return transaction.store.get(tables.NUMBER, CLOCK)
 
 
-def decide(transaction: Transaction, decision: Association) -> None:
+def decide(transaction: Transaction, decision: Association) -> Association:
     """Publish a decision about a tracklet, as the next revision if there was an earlier one.
 
-    Read the tracklets' associations in bulk first, or each call costs a round trip.
+    Return it as it is stored. Read the tracklets' associations in bulk first, or each call costs a
+    round trip.
     """
     key = decision.tracklet_id
     if old := transaction.get(tables.ASSOCIATION, key):
@@ -87,6 +88,7 @@ def decide(transaction: Transaction, decision: Association) -> None:
     transaction.index(tables.tracklets_from(decision.sensor_id), key, decision.tt_s)
     transaction.emit(ASSOCIATIONS, key, decision)
     transaction.before_commit(revise_repeats)
+    return decision
 
 
 def _with_dispute(transaction: Transaction, decision: Association, event_id: str) -> Association:
@@ -132,9 +134,18 @@ def take_back(transaction: Transaction, old: Association, reason: str) -> None:
     revise(transaction, old, None, unknown, "uncorrelated", reason, others)
 
 
-def request_update(transaction: Transaction, update: Update, tt_s: float) -> None:
-    """Ask promotion to bring an object in line with the decisions just made on some tracklets."""
-    decisions = transaction.get_many(tables.ASSOCIATION, update.tracklet_ids).values()
+def request_update(
+    transaction: Transaction,
+    update: Update,
+    tt_s: float,
+    decisions: Iterable[Association] | None = None,
+) -> None:
+    """Ask promotion to bring an object in line with the decisions just made on some tracklets.
+
+    Those are read from the transaction, unless they are given as they are stored.
+    """
+    if decisions is None:
+        decisions = transaction.get_many(tables.ASSOCIATION, update.tracklet_ids).values()
     key = fingerprint(update.object_id, [(d.tracklet_id, d.revision) for d in decisions])
     transaction.put(tables.UPDATE, key, update)
     transaction.index(tables.AWAITING_PROMOTION, key, tt_s)

@@ -6,11 +6,15 @@ have been seen exactly once among n tracklets. It is taken for each regime apart
 """
 
 import math
-from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
+from skyledger.model.arrays import Floats
 from skyledger.model.catalogue import Entry, revolutions_a_day
 
+_REGIMES = 3  # low, middle and high
 _LOW_ABOVE_REV_DAY, _HIGH_BELOW_REV_DAY = 6.0, 1.5
 _PRIOR_TRACKLETS = 10.0  # spread evenly over a regime's objects
 _LEAST_RATE = 1e-2  # a newly listed object must still be able to win its first tracklet
@@ -48,12 +52,10 @@ class Detectability:
     def __init__(self) -> None:
         self._counted: dict[str, tuple[_Totals, int]] = {}
         """By object: the totals that it is in, and with how many tracklets."""
-        self._by_regime: defaultdict[int, _Totals] = defaultdict(_Totals)
-        self._log_rates: dict[int, tuple[float, float]] = {}
+        self._by_regime = [_Totals() for _ in range(_REGIMES)]
 
     def put(self, object_id: str, entry: Entry | None) -> None:
         """Count an object as it now stands, or no longer if None."""
-        self._log_rates.clear()
         if object_id in self._counted:
             totals, tracklets = self._counted.pop(object_id)
             totals.add(tracklets, sign=-1)
@@ -66,10 +68,12 @@ class Detectability:
 
     def log_rate(self, entry: Entry, *, seen: bool) -> float:
         """For an object that has been seen, or for its first tracklet."""
-        regime = _regime(entry)
-        if regime not in self._log_rates:
-            self._log_rates[regime] = self._by_regime[regime].log_rates()
-        return self._log_rates[regime][seen]
+        return self._by_regime[_regime(entry)].log_rates()[seen]
+
+    def log_rates(self, entries: Sequence[Entry]) -> Floats:
+        """Shape (2, N): for each object's first tracklet, and for those after it has been seen."""
+        by_regime = np.array([totals.log_rates() for totals in self._by_regime])
+        return by_regime[[_regime(entry) for entry in entries]].T
 
 
 def _regime(entry: Entry) -> int:

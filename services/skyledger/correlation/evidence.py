@@ -1,23 +1,38 @@
-"""One tracklet's candidates: their gates, and their weights against an unknown object.
+"""A batch's tracklets and their candidates: the gates, and the weights against an unknown object.
 
 A weight is a likelihood ratio (Rodriguez Fernandez, 2019, eq. 7 and 11) times a prior rate. An
 unknown object may be anywhere, or it may be a neighbour of a candidate: in its slot or its plane.
 """
 
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
 
-from msgspec.structs import replace
+import numpy as np
 
 from skyledger.correlation.background import Background
-from skyledger.correlation.field_of_view import log_absence
+from skyledger.correlation.detectability import Detectability
+from skyledger.correlation.field_of_view import log_absences
+from skyledger.correlation.pairs import (
+    KEPT,
+    LIKELIHOOD,
+    LIVE,
+    NO_WEIGHT,
+    SEEN_ELSEWHERE,
+    Pairs,
+    gate,
+    integers,
+    joined,
+    log_sums,
+)
 from skyledger.correlation.tracks import Track
 from skyledger.estimation.filter import update
-from skyledger.model.attributable import Attributable
+from skyledger.estimation.filter.multiple_model import Posteriors
+from skyledger.model.arrays import Bools, Floats, Ints
+from skyledger.model.attributable import Attributable, simultaneous
 from skyledger.model.budgets import note_exhausted
-from skyledger.model.catalogue import Entry, chance_unseen
-from skyledger.model.decisions import Association, Candidate
+from skyledger.model.catalogue import Entry, Step, chance_unseen
+from skyledger.model.decisions import Association
 from skyledger.model.sensor import Sensor
 
 _CLAIM_ODDS = 20.0  # a sensor's label is taken to be right 19 times in 20
@@ -26,165 +41,265 @@ _VISITS_THAT_TELL = 8  # a neighbour that more visits have not shown may have co
 _NEGLIGIBLE_LOG_ODDS = -9.0  # against an unknown object
 _OUTCLASSED_LOG_ODDS = -25.0  # against the best candidate, which a rival tracklet may yet take
 _MOST_CONTENDERS = 32  # the budget for one tracklet
-_REFUSALS_KEPT = 5  # for the analyst's explanation
-NO_WEIGHT = -1e300
-"""The log of zero, in a form that sums and stores cleanly."""
+
+_UNSEEN = np.array([chance_unseen(visits) for visits in range(_VISITS_THAT_TELL + 1)])
 
 
-def log_sum(logs: Iterable[float]) -> float:
-    values = [NO_WEIGHT, *logs]
-    top, total = max(values), 0.0
-    for value in values:
-        total += math.exp(value - top)
-    return top + math.log(total)
+class Priors(NamedTuple):
+    """What is known of some tracklets before any object is weighed."""
+
+    tracklets: Sequence[Attributable]
+    old: Sequence[Association | None]
+    claimed_ids: Sequence[str | None]
+    trust: Floats
+    """The probability that the sensor's site, times and angles are as stated."""
+    background: Background
 
 
-@dataclass(slots=True)
-class Option:
-    """An object that has been weighed against the tracklet in this batch."""
-
-    track: Track
-    refusal: str | None
-    log_favour: float
-    """From the sensor's claim and its field of view."""
-    log_weight: float
-    neighbour_log_weight: float
-
-
-@dataclass(eq=False, slots=True)
 class Evidence:
-    """All that speaks for each origin of one tracklet, before other tracklets are considered.
+    """All that speaks for each origin of each tracklet, before other tracklets are considered.
 
-    If it was decided before, the candidates that are not weighed again keep their old weights.
+    Tracklets and objects are numbered as they come. If a tracklet was decided before, the
+    candidates that are not weighed again keep their old weights.
     """
 
-    tracklet: Attributable
-    background: Background
-    claimed_id: str | None
-    old: Association | None = None
-    cells: tuple[str, ...] = ()
-    """Those of `background` in which it is tallied."""
-    trust: float = 1.0
-    """The probability that its sensor's site, times and angles are as stated."""
-    options: dict[str, Option] = field(default_factory=dict)
-    kept: dict[str, tuple[float, float]] = field(default_factory=dict)
-    """As in `OpenWeights.by_object`."""
-    unlisted: float = NO_WEIGHT
-    live: list[Option] = field(default_factory=list)
-    """The options that no gate refused, the best first."""
-    log_rest: float = 0.0
-    """The weight of every origin but the live options."""
+    def __init__(self, catalogue: Mapping[str, Entry]) -> None:
+        self.catalogue = catalogue
+
+        # By tracklet. The first five are as in `Priors`.
+        self.tracklets: list[Attributable] = []
+        self.old: list[Association | None] = []
+        self.claimed_ids: list[str | None] = []
+        self.trust: Floats = np.empty(0)
+        self.background = Background(np.empty((0, 3), np.int64), *np.empty((3, 0)))
+        self.unlisted: Floats = np.empty(0)
+        """The log weight of the candidates that have no pair here."""
+        self.log_rest: Floats = np.empty(0)
+        """The weight of every origin but the live pairs."""
+        self.numbers: dict[str, int] = {}
+        """By tracklet identifier."""
+
+        self.entries: list[Entry] = []
+        """By object, as first read: the catalogue may move on meanwhile."""
+        self.object_numbers: dict[str, int] = {}
+        """By object identifier."""
+
+        self.pairs = Pairs.kept(integers([]), integers([]), np.empty((0, 2)))
+        self.weighed: set[tuple[int, str]] = set()
+        """The tracklet and the object's identifier, of each pair that the filter has seen."""
+        self.live = integers([])
+        """The live pairs, by tracklet, and each tracklet's best first."""
+        self.first_live = integers([0])
+        """Tracklet t has ``live[first_live[t]:first_live[t + 1]]``."""
+        self._updates: list[Posteriors] = []
+
+    def include(self, priors: Priors) -> None:
+        """Take in more tracklets. Call `rank` when their candidates are in."""
+        unlisted = np.full(len(priors.tracklets), NO_WEIGHT)
+        kept = []
+        for place, old in enumerate(priors.old):
+            if old and old.weights:
+                unlisted[place], number = old.weights.unlisted, len(self.tracklets) + place
+                weights = old.weights.by_object.items()
+                kept += [(number, name, own) for name, own in weights if name in self.catalogue]
+        if kept:
+            numbers, names, log_weights = map(list, zip(*kept, strict=True))
+            pairs = Pairs.kept(
+                integers(numbers), self._number_objects(names), np.array(log_weights)
+            )
+            self.pairs = joined(self.pairs, pairs)
+        numbered = enumerate(priors.tracklets, len(self.tracklets))
+        self.numbers |= {tracklet.tracklet_id: number for number, tracklet in numbered}
+        self.tracklets += priors.tracklets
+        self.old += priors.old
+        self.claimed_ids += priors.claimed_ids
+        self.trust = np.concatenate([self.trust, priors.trust])
+        self.background = joined(self.background, priors.background)
+        self.unlisted = np.concatenate([self.unlisted, unlisted])
+
+    def _number_objects(self, object_ids: Sequence[str]) -> Ints:
+        """Their places in `entries`, which takes in those that are new."""
+        numbers = self.object_numbers
+        new = [name for name in dict.fromkeys(object_ids) if name not in numbers]
+        numbers.update(zip(new, range(len(numbers), len(numbers) + len(new)), strict=True))
+        self.entries += [self.catalogue[name] for name in new]
+        return integers([numbers[name] for name in object_ids])
+
+    def take_new(self, candidates: Mapping[int, Iterable[str]]) -> tuple[Ints, Ints]:
+        """The tracklets and objects of those pairs that are not yet `weighed`. `add` them next."""
+        catalogue, weighed = self.catalogue, self.weighed
+        offered = [(n, name) for n, own in candidates.items() for name in own if name in catalogue]
+        new = [pair for pair in dict.fromkeys(offered) if pair not in weighed]
+        weighed.update(new)
+        return integers([n for n, _ in new]), self._number_objects([name for _, name in new])
 
     def add(
-        self, track: Track, entry: Entry, log_rate: float, sensor: Sensor, miss_probability: float
+        self,
+        numbers: Ints,
+        objects: Ints,
+        posteriors: Posteriors,
+        detectability: Detectability,
+        sensors: Mapping[str, Sensor],
+        miss_probability: float,
     ) -> None:
-        """Gate and weigh one object. Call `rank` when all are in."""
-        refusal, log_favour = track.refusal(miss_probability), 0.0
-        if not refusal and any(map(self.tracklet.overlaps, entry.visits)):
-            refusal = "seen elsewhere in the field"
-        if not refusal:
-            log_favour = -log_absence(track, sensor, bool(entry.visits))
-            log_favour += math.log(_CLAIM_ODDS) * (entry.object_id == self.claimed_id)
-        neighbour = track.statistics[update.NEIGHBOUR_LOG_RATIO] + log_rate
-        # If an element set is years old, a successor may well have taken its object's place.
-        outdated = track.posteriors.predictions.circumstances.outdated.item(track.row)
-        successor_odds = outdated / (1 - outdated)
-        neighbour += math.log(self._neighbours(entry) + successor_odds)
-        self.kept.pop(entry.object_id, None)
-        self.options[entry.object_id] = Option(
-            track,
-            refusal,
-            log_favour,
-            NO_WEIGHT if refusal else track.log_ratio + log_rate + log_favour,
-            neighbour if math.isfinite(neighbour) else NO_WEIGHT,
+        """Gate and weigh the updates of these objects with the tracklets of these numbers.
+
+        Call `rank` when all are in.
+        """
+        entries = [self.entries[own] for own in objects.tolist()]
+        tracklets, statistics = posteriors.attributables, posteriors.statistics
+        status, count = gate(statistics, miss_probability), len(entries)
+        elsewhere = [
+            row
+            for row in np.flatnonzero(status == LIVE).tolist()
+            for visit in entries[row].visits
+            if visit.end_tt_s >= tracklets[row].start_tt_s and simultaneous(tracklets[row], visit)
+        ]
+        status[elsewhere] = SEEN_ELSEWHERE
+
+        passed, log_favour = np.flatnonzero(status == LIVE), np.zeros(count)
+        rows, claims = passed.tolist(), [self.claimed_ids[n] for n in numbers[passed].tolist()]
+        claimed = [entries[row].object_id == claim for row, claim in zip(rows, claims, strict=True)]
+        seen_before = np.array([bool(entries[row].visits) for row in rows], np.bool_)
+        log_favour[passed] = math.log(_CLAIM_ODDS) * np.array(claimed) - log_absences(
+            [tracklets[row] for row in rows], statistics[passed], seen_before, sensors
         )
 
-    def _neighbours(self, entry: Entry) -> float:
-        """How many unknown objects to expect in an object's slot or plane."""
-        if entry.estimate is None:  # Not yet seen, it may be one listed member of a whole launch.
-            return _NEIGHBOUR_SHARE * max(self.background.share, self.background.crowd)
-        unseen = chance_unseen(min(entry.tracklet_count, _VISITS_THAT_TELL))
-        return _NEIGHBOUR_SHARE * self.background.share * unseen
+        visits = integers([entry.tracklet_count for entry in entries])
+        log_rate_first, log_rate_again = detectability.log_rates(entries)
+        log_rate = np.where(visits > 0, log_rate_again, log_rate_first)
+        log_weight = statistics[:, update.LOG_RATIO] + log_rate + log_favour
+        # If an element set is years old, a successor may well have taken its object's place.
+        outdated = posteriors.predictions.circumstances.outdated
+        neighbours = self._neighbours(numbers, entries, visits) + outdated / (1 - outdated)
+        neighbour = statistics[:, update.NEIGHBOUR_LOG_RATIO] + log_rate + np.log(neighbours)
+        new = Pairs(
+            tracklet=numbers,
+            object=objects,
+            status=status,
+            log_weight=np.where(status == LIVE, log_weight, NO_WEIGHT),
+            neighbour_log_weight=np.where(np.isfinite(neighbour), neighbour, NO_WEIGHT),
+            log_favour=log_favour,
+            log_rate_again=log_rate_again,
+            statistics=statistics,
+            needs_burn=posteriors.burn_probability > 0.5,
+            source=np.column_stack([np.full(count, len(self._updates)), np.arange(count)]),
+        )
+        self._updates.append(posteriors)
+        self.pairs = joined(self._not_superseded(), new)
+
+    def _neighbours(self, numbers: Ints, entries: Sequence[Entry], visits: Ints) -> Floats:
+        """How many unknown objects to expect in each object's slot or plane."""
+        share, crowd = self.background.share[numbers], self.background.crowd[numbers]
+        # One that is not yet seen may be the one listed member of a whole launch.
+        return np.where(
+            [entry.estimate is None for entry in entries],
+            _NEIGHBOUR_SHARE * np.maximum(share, crowd),
+            _NEIGHBOUR_SHARE * share * _UNSEEN[np.minimum(visits, _VISITS_THAT_TELL)],
+        )
+
+    def _not_superseded(self) -> Pairs:
+        """The pairs, less the kept ones that have been weighed again."""
+        pairs = self.pairs
+        kept = np.flatnonzero(pairs.status == KEPT).tolist()
+        if again := [
+            pair
+            for pair in kept
+            if (pairs.tracklet.item(pair), self.entry_of(pair).object_id) in self.weighed
+        ]:
+            staying = np.delete(np.arange(len(pairs.status)), again)
+            return Pairs._make(column[staying] for column in pairs)
+        return pairs
 
     def rank(self) -> None:
         """Refuse the hopeless. Those beyond the budget go too, but their weight still counts."""
-        unknown = [
-            self.log_at_large,
-            self.unlisted,
-            *(option.neighbour_log_weight for option in self.options.values()),
-            *(neighbour for _, neighbour in self.kept.values()),
-        ]
-        passed = [option for option in self.options.values() if not option.refusal]
-        weights = [option.log_weight for option in passed] + [own for own, _ in self.kept.values()]
-        weights.sort(reverse=True)
-        if weights:
-            least = max(log_sum(unknown) + _NEGLIGIBLE_LOG_ODDS, weights[0] + _OUTCLASSED_LOG_ODDS)
-            if len(weights) > _MOST_CONTENDERS:
-                note_exhausted("candidates", sum(w >= least for w in weights[_MOST_CONTENDERS:]))
-                least = max(least, weights[_MOST_CONTENDERS - 1])
-            for option in passed:
-                if option.log_weight < least:
-                    option.refusal = "likelihood"
-        self.live = sorted((o for o in passed if not o.refusal), key=lambda o: -o.log_weight)
-        self.log_rest = log_sum([*unknown, *self._dropped(), *(w for w, _ in self.kept.values())])
+        pairs, every = self.pairs, np.arange(len(self.tracklets) + 1)
+        log_unknown = log_sums(self.log_anywhere, pairs.tracklet, pairs.neighbour_log_weight)
 
-    def allow_for_unweighed(self, count: int) -> None:
+        ranked = np.flatnonzero(pairs.status <= KEPT)
+        ranked = ranked[np.lexsort((-pairs.log_weight[ranked], pairs.tracklet[ranked]))]
+        numbers, log_weights = pairs.tracklet[ranked], pairs.log_weight[ranked]
+        best = np.searchsorted(numbers, numbers)
+        least = np.maximum(
+            log_unknown[numbers] + _NEGLIGIBLE_LOG_ODDS, log_weights[best] + _OUTCLASSED_LOG_ODDS
+        )
+        was_live = pairs.status[ranked] == LIVE
+        live = was_live & (log_weights >= least)
+        beyond = np.flatnonzero(live & (np.arange(len(ranked)) - best >= _MOST_CONTENDERS))
+        live[beyond] = log_weights[beyond] >= log_weights[best[beyond] + _MOST_CONTENDERS - 1]
+        note_exhausted("candidates", int(np.count_nonzero(~live[beyond])))
+        pairs.status[ranked[was_live & ~live]] = LIKELIHOOD
+
+        self.live, self.first_live = ranked[live], np.searchsorted(numbers[live], every)
+        others = (pairs.status == LIKELIHOOD) | (pairs.status == KEPT)
+        self.log_rest = log_sums(log_unknown, pairs.tracklet[others], pairs.log_weight[others])
+
+    def allow_for_unweighed(self, numbers: Sequence[int]) -> None:
         """Count objects that the pre-filter's budget left out, each like a poor one that it kept.
 
         None counts for more than an object of which nothing is known.
         """
-        weights = sorted(option.log_weight for option in self.options.values()) or [NO_WEIGHT]
-        self.unlisted = max(self.unlisted, math.log(count) + min(weights[len(weights) // 4], 0.0))
+        for number in numbers:
+            own = (self.pairs.tracklet == number) & (self.pairs.status != KEPT)
+            weights = sorted(self.pairs.log_weight[own].tolist()) or [NO_WEIGHT]
+            left_out = math.log(len(self.catalogue)) + min(weights[len(weights) // 4], 0.0)
+            self.unlisted[number] = max(self.unlisted[number], left_out)
         self.rank()
 
     @property
-    def log_at_large(self) -> float:
-        """The weight of the unknown objects that are near no known one."""
-        return math.log((1 - _NEIGHBOUR_SHARE) * self.background.objects)
+    def log_anywhere(self) -> Floats:
+        """The weight of the unknown objects that are near no known one, and of the unlisted."""
+        return np.logaddexp(np.log((1 - _NEIGHBOUR_SHARE) * self.background.objects), self.unlisted)
 
-    def log_odds(self, option: Option) -> float:
-        return option.log_weight - self.log_rest
+    @property
+    def contested(self) -> Ints:
+        """The tracklets that have a live pair."""
+        return np.flatnonzero(np.diff(self.first_live))
 
-    def log_unlisted(self) -> float:
-        """`OpenWeights.unlisted`."""
-        neighbours = [o.neighbour_log_weight for o in self.options.values() if o.refusal]
-        return log_sum([self.unlisted, *self._dropped(), *neighbours])
+    def log_odds(self, pairs: Ints) -> Floats:
+        return self.pairs.log_weight[pairs] - self.log_rest[self.pairs.tracklet[pairs]]
 
-    def _dropped(self) -> list[float]:
-        return [o.log_weight for o in self.options.values() if o.refusal == "likelihood"]
+    def log_unlisted(self) -> Floats:
+        """`OpenWeights.unlisted`: with the neighbours of the refused pairs, and the dropped."""
+        pairs = self.pairs
+        refused, dropped = pairs.status > KEPT, pairs.status == LIKELIHOOD
+        logs = log_sums(self.unlisted, pairs.tracklet[dropped], pairs.log_weight[dropped])
+        return log_sums(logs, pairs.tracklet[refused], pairs.neighbour_log_weight[refused])
 
-    def candidates(self, probabilities: dict[str, float]) -> tuple[Candidate, ...]:
-        """Those still in, the likeliest first, and the best few of the refused."""
-        refused = sorted(
-            (option for option in self.options.values() if option.refusal),
-            key=lambda o: -o.track.log_ratio if math.isfinite(o.track.log_ratio) else math.inf,
-        )
-        listed = [
-            _candidate(option, probabilities.get(option.track.object_id, 0.0))
-            for option in self.live + refused[:_REFUSALS_KEPT]
+    def share_objects(self, pairs: Ints) -> Bools:
+        """Which of these pairs have the same object as another of them."""
+        objects = self.pairs.object[pairs]
+        return np.bincount(objects)[objects] > 1
+
+    def entry_of(self, pair: int) -> Entry:
+        return self.entries[self.pairs.object.item(pair)]
+
+    def tracklet_of(self, pair: int) -> Attributable:
+        return self.tracklets[self.pairs.tracklet.item(pair)]
+
+    def tracks(self, pairs: Ints) -> list[Track]:
+        """Each of these weighed pairs, as a track of one tracklet."""
+        columns = self.pairs
+        return [
+            Track(
+                self.entries[own].object_id,
+                self.tracklets[number],
+                (pair,),
+                self._updates[call],
+                row,
+                log_ratio,
+            )
+            for pair, own, number, (call, row), log_ratio in zip(
+                pairs.tolist(),
+                columns.object[pairs].tolist(),
+                columns.tracklet[pairs].tolist(),
+                columns.source[pairs].tolist(),
+                columns.statistics[pairs, update.LOG_RATIO].tolist(),
+                strict=True,
+            )
         ]
-        for old in self.old.candidates if self.old else ():
-            if old.object_id in self.kept or (
-                old.rejected_at and old.object_id not in self.options
-            ):
-                listed.append(replace(old, probability=probabilities.get(old.object_id, 0.0)))
-        listed.sort(key=lambda c: (c.rejected_at is not None, -c.probability))
-        return tuple(listed[: len(self.live) + len(self.kept) + _REFUSALS_KEPT])
 
-
-def _candidate(option: Option, probability: float) -> Candidate:
-    track, statistics = option.track, option.track.statistics
-    solved = math.isfinite(track.log_ratio)
-    first, second = statistics[update.INNOVATION : update.INNOVATION + 2]
-    first_sigma, second_sigma = statistics[update.INNOVATION_SIGMA : update.INNOVATION_SIGMA + 2]
-    spread = first_sigma**2, statistics[update.ANGLE_COVARIANCE], second_sigma**2
-    return Candidate(
-        object_id=track.object_id,
-        distance_squared=statistics[update.DISTANCE_SQUARED] if solved else None,
-        degrees_of_freedom=int(statistics[update.FREEDOM]) if solved else 0,
-        log_likelihood_ratio=track.log_ratio if solved else None,
-        probability=min(probability, 1.0),
-        rejected_at=option.refusal,
-        offset_rad=(-first, -second) if math.isfinite(first) else None,
-        offset_covariance_rad2=spread if math.isfinite(first) else None,
-    )
+    def step(self, pair: int) -> Step:
+        """The filter's update for a weighed pair."""
+        call, row = self.pairs.source.item(pair, 0), self.pairs.source.item(pair, 1)
+        return self._updates[call].step(row, self.entry_of(pair).object_id)

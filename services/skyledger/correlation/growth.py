@@ -39,15 +39,16 @@ class _Node(NamedTuple):
 def grow(
     orbit_filter: Filter,
     roots: Mapping[Track, float],
-    log_gain: Callable[[Track], float],
+    log_gains: Callable[[Sequence[Track]], list[float]],
     log_prices: Mapping[Attributable, float],
     budget: int,
 ) -> dict[Track, float]:
-    """The tracks of one tracklet and the longer ones that they lead to, with their log weights.
+    """The longer tracks that tracks of one tracklet lead to, with their log weights.
 
-    About `budget` updates of the filter are spent. `log_gain` is what a track's last tracklet adds
-    to its weight, and minus infinity prunes it. `log_prices` says what rivals would give for each
-    tracklet, so that a track which leaves a contested one alone is kept too.
+    About `budget` updates of the filter are spent. `log_gains` says what the last tracklet adds to
+    the weight of each track from one call of `extend`, and minus infinity prunes it. `log_prices`
+    says what rivals would give for each tracklet, so that a track which leaves a contested one
+    alone is kept too.
     """
     weights = dict(roots)
     promise = {track: weight - log_prices[track.tracklet] for track, weight in roots.items()}
@@ -59,15 +60,16 @@ def grow(
         by_depth[node.depth].append(node)
     for _, nodes in sorted(by_depth.items()):
         tried = [(parent, n) for n in nodes for parent in _parents(n, promise, links, width)]
-        longer = extend(orbit_filter, [(parent, node.single.tracklet) for parent, node in tried])
-        for track, (parent, node) in zip(longer, tried, strict=True):
-            if math.isfinite(gain := log_gain(track)):
+        if not tried:
+            continue
+        longer = extend(orbit_filter, [(parent, node.single) for parent, node in tried])
+        for track, gain, (parent, node) in zip(longer, log_gains(longer), tried, strict=True):
+            if math.isfinite(gain):
                 weights[track] = weights[parent] + gain
                 promise[track] = promise[parent] + gain - log_prices[track.tracklet]
                 node.tracks.append(track)
                 node.tracks.sort(key=promise.__getitem__, reverse=True)
-    # With one tracklet, a neighbour is already part of the unknown object's weight.
-    return {track: weight for track, weight in weights.items() if track.parent or not track.unknown}
+    return {track: weight for track, weight in weights.items() if track.parent}
 
 
 def tempered(weights: Mapping[Track, float], satellites: Container[str]) -> dict[Track, float]:
@@ -95,15 +97,15 @@ def _nodes(roots: Mapping[Track, float]) -> Iterator[_Node]:
     for track in sorted(roots, key=lambda t: (t.tracklet.tt_s, t.tracklet.tracklet_id)):
         (neighbours if track.unknown else own)[track.object_id][track.tracklet] = track
     for object_id, singles in own.items():
-        for starts in (singles, neighbours.get(object_id)) if len(singles) > 1 else ():
+        for starts in filter(None, (singles, neighbours.get(object_id))):
             nodes: list[_Node] = []
             field_start, depth = 0, 0
-            for tracklet, single in singles.items() if starts else ():
+            for tracklet, single in singles.items():
                 if nodes and not tracklet.overlaps(nodes[field_start].single.tracklet):
                     field_start, depth = len(nodes), depth + 1
                 before = nodes[max(field_start - _REACH, 0) : field_start]
                 earlier = [node for node in before if not tracklet.overlaps(node.single.tracklet)]
-                start = starts.get(tracklet) if starts else None
+                start = starts.get(tracklet)
                 nodes.append(_Node(single, [start] if start else [], earlier, depth))
             yield from nodes
 
@@ -112,7 +114,7 @@ def _links(orbit_filter: Filter, crowded: Sequence[_Node], roots: Mapping[Track,
     """Try each tracklet after those before it, as the likeliest of its crowded objects."""
     leaders = {n.single.tracklet: n for n in sorted(crowded, key=lambda node: roots[node.single])}
     tried = [(before.single, node.single) for node in leaders.values() for before in node.earlier]
-    pairs = extend(orbit_filter, [(first, second.tracklet) for first, second in tried])
+    pairs = extend(orbit_filter, tried)
     return {
         (first.tracklet, second.tracklet): (
             pair.log_ratio - second.log_ratio if math.isfinite(pair.log_ratio) else -math.inf

@@ -24,7 +24,7 @@ def mhf_weights(orbit_filter: Filter, rivals: Sequence[Sequence[Track]]) -> list
     The likelihoods before the update (eq. 14) are multiplied by those after it (eq. 15).
     That uses the tracklet twice, so these weights are surer than they should be.
     """
-    again = iter(extend(orbit_filter, [(t, t.tracklet) for tracks in rivals for t in tracks]))
+    again = iter(extend(orbit_filter, [(t, t) for tracks in rivals for t in tracks]))
     weights = []
     for tracks in rivals:
         before = np.array([track.log_ratio for track in tracks])
@@ -59,7 +59,7 @@ class FrameTest:
         for tracks, results in zip(rivals, self._statistics(rivals), strict=True):
             failed = [*compress(tracks, (tau > chi_squared_gate(n, miss) for tau, n in results))]
             if len(failed) < len(tracks):
-                refused += [track for track in failed if track.step().behaviour == "quiet"]
+                refused += [t for t in failed if t.posteriors.behaviour(t.row) == "quiet"]
         return refused
 
     def weights(self, rivals: Sequence[Sequence[Track]]) -> list[Floats]:
@@ -73,6 +73,7 @@ class FrameTest:
         raw = self._fetch([tracks[0].tracklet.tracklet_id for tracks in rivals])
         for tracks in rivals:
             compressed = tracks[0].tracklet
+            systematic = pack([compressed]).systematic[0]
             predicted = [track.posteriors.predictions.estimate(track.row) for track in tracks]
             yield [
                 multi_frame_statistic(
@@ -80,7 +81,7 @@ class FrameTest:
                     self._sensors[compressed.sensor_id],
                     estimate,
                     self._settings.multi_frame,
-                    pack([compressed]).systematic[0],
+                    systematic,
                     self._calibrations.get(compressed.sensor_id),
                 )
                 for estimate in predicted

@@ -1,20 +1,16 @@
 """Track hypotheses, as in track-oriented MHT: the sequences of tracklets that one object may have
 made, each with its evidence."""
 
-import math
 from collections.abc import Sequence
 
 from msgspec import Struct
 from msgspec.structs import replace
 
 from skyledger.estimation.filter import update
-from skyledger.estimation.filter.multiple_model import Filter, Known, Posteriors
-from skyledger.estimation.gaussians import chi_squared_gate
+from skyledger.estimation.filter.multiple_model import Filter, Posteriors
 from skyledger.model.attributable import Attributable
-from skyledger.model.catalogue import Entry, Step
-
-_SURPRISING_PROBABILITY = 1e-3
-_BESIDE_RAD = 0.02  # along the track, within which an object would be seen beside another
+from skyledger.model.catalogue import Step
+from skyledger.model.orbit import Estimate
 
 
 class Track(Struct, frozen=True, eq=False):
@@ -22,74 +18,55 @@ class Track(Struct, frozen=True, eq=False):
 
     object_id: str
     tracklet: Attributable
-    parent: "Track | None"
+    pairs: tuple[int, ...]
+    """Those of the object with each of the track's tracklets, from the first to this one."""
     posteriors: Posteriors
     row: int
-    statistics: list[float]
-    """Columns as in `estimation.filter.update`."""
+    log_ratio: float
+    """The evidence for the last tracklet, against an object of which nothing is known."""
+    parent: "Track | None" = None
     unknown: bool = False
     """Whether it is the track of an unknown neighbour of the object, and not of the object."""
-
-    @property
-    def log_ratio(self) -> float:
-        """The evidence for the last tracklet, against an object of which nothing is known."""
-        return self.statistics[update.LOG_RATIO]
-
-    @property
-    def repaired(self) -> bool:
-        """Whether the predicted covariance had to be made positive definite."""
-        return self.statistics[update.REPAIRS] > 0
-
-    def chain(self) -> list["Track"]:
-        """From the first tracklet to this one."""
-        links = [self]
-        while parent := links[-1].parent:
-            links.append(parent)
-        return links[::-1]
 
     def of_neighbour(self) -> "Track":
         """The track that this tracklet begins if an unknown neighbour of the object made it."""
         return replace(self, unknown=True)
 
-    def step(self) -> Step:
-        return self.posteriors.step(self.row, self.object_id)
+    def steps(self) -> tuple[Step, ...]:
+        """The filter's updates, from the first tracklet to this one."""
+        steps, link = [self.posteriors.step(self.row, self.object_id)], self.parent
+        while link:
+            steps.append(link.posteriors.step(link.row, link.object_id))
+            link = link.parent
+        return tuple(reversed(steps))
 
-    def needs_burn(self) -> bool:
-        return bool(self.posteriors.burn_probability[self.row] > 0.5)
-
-    def is_surprise(self) -> bool:
-        """Whether the last tracklet needs a manoeuvre, or barely fits."""
-        return self.needs_burn() or self.refusal(_SURPRISING_PROBABILITY) is not None
-
-    def refusal(self, miss_probability: float) -> str | None:
-        """The gate that the last tracklet fails, if any (Harris, 2024, eq. 3)."""
-        if not math.isfinite(self.log_ratio):
-            return "no solution"
-        limit = chi_squared_gate(int(self.statistics[update.FREEDOM]), miss_probability)
-        return "chi-squared" if self.statistics[update.DISTANCE_SQUARED] > limit else None
-
-    def chance_beside(self) -> float:
-        """That the object is close by if a neighbour made the tracklet. A vague one need not be."""
-        return 1.0 / (1.0 + self.statistics[update.LONGITUDE_VARIANCE] / _BESIDE_RAD**2)
-
-    def _known(self) -> Known:
+    def estimate(self) -> Estimate:
         whose = update.NEIGHBOUR if self.unknown and not self.parent else update.OWN
         return self.posteriors.estimate(self.row, whose)
 
 
-def extend(
-    orbit_filter: Filter, pairs: Sequence[tuple[Entry | Track, Attributable]]
-) -> list[Track]:
-    """Each entry or track with one more tracklet, all in one call of the filter."""
-    if not pairs:
+def extend(orbit_filter: Filter, tried: Sequence[tuple[Track, Track]]) -> list[Track]:
+    """Each first track with the one tracklet of the second, all in one call of the filter.
+
+    The result's row n is row n of that call.
+    """
+    if not tried:
         return []
-    known = [b._known() if isinstance(b, Track) else b.at(one.tt_s) for b, one in pairs]
-    posteriors = orbit_filter.step(known, [tracklet for _, tracklet in pairs])
-    tracks = []
-    for row, ((base, one), figures) in enumerate(
-        zip(pairs, posteriors.statistics.tolist(), strict=True)
-    ):
-        parent = base if isinstance(base, Track) else None
-        unknown = bool(parent and parent.unknown)
-        tracks.append(Track(base.object_id, one, parent, posteriors, row, figures, unknown))
-    return tracks
+    starts = {parent: parent.estimate() for parent in dict.fromkeys(first for first, _ in tried)}
+    posteriors = orbit_filter.step(
+        [starts[parent] for parent, _ in tried], [single.tracklet for _, single in tried]
+    )
+    log_ratios = posteriors.statistics[:, update.LOG_RATIO].tolist()
+    return [
+        Track(
+            parent.object_id,
+            single.tracklet,
+            parent.pairs + single.pairs,
+            posteriors,
+            row,
+            log_ratios[row],
+            parent,
+            parent.unknown,
+        )
+        for row, (parent, single) in enumerate(tried)
+    ]
