@@ -128,3 +128,11 @@ def test_twins_that_want_the_same_tracklets_are_weighed_once_for_them_all(monkey
     monkeypatch.setattr(assignment, "_EDGES_PER_GROUP", 0)
     monkeypatch.setattr(assignment, "_EDGES_PER_TRACK", 2)
     assert solved(problem)[0][0, 0] == pytest.approx(1 / (1 + np.exp(-0.5)), abs=0.05)
+
+
+def test_groups_whose_lattices_need_several_calls_are_each_exact(monkeypatch):
+    log_weights = np.linspace(-3.0, 3.0, 50)
+    problem = [[([number], weight)] for number, weight in enumerate(log_weights)]
+    found, cuts = with_budget(monkeypatch, 3, problem)
+    assert not cuts
+    assert found == pytest.approx(np.diag(1 / (1 + np.exp(-log_weights))))
