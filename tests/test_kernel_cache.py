@@ -48,6 +48,28 @@ def test_one_process_compiles_and_the_others_load_even_from_a_read_only_folder(t
     assert together(["read-only"], ["read-only", "float"]) == ["4 0", "3.0 1"]
 
 
+RENAMED = """
+from typing import NamedTuple
+from skyledger.compiled import kernel
+
+class NAME(NamedTuple):
+    x: float
+
+@kernel
+def first(pair):
+    return pair.x
+
+print(first(NAME(1.5)))
+"""
+
+
+def test_a_cache_that_names_a_type_which_is_gone_is_filled_again(tmp_path):
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    for name in ("Old", "New"):
+        (program := tmp_path / "program.py").write_text(RENAMED.replace("NAME", name))
+        assert subprocess.check_output([sys.executable, program], env=environment) == b"1.5\n"
+
+
 def test_types_survive_their_description():
     frozen = np.zeros((2, 3))
     frozen.flags.writeable = False

@@ -32,6 +32,15 @@ class _Format(caching.CompileResultCacheImpl):  # type: ignore[misc]
     _locator_classes = [_NamedFolder, *caching.CacheImpl._locator_classes[1:]]
 
 
+class _Files(caching.IndexDataCacheFile):  # type: ignore[misc]
+    def _load_index(self) -> Any:
+        """That of another version may name types that are gone. It is then as good as empty."""
+        try:
+            return super()._load_index()
+        except (AttributeError, ImportError):
+            return {}
+
+
 class _Cache(caching.FunctionCache):  # type: ignore[misc]
     _impl_class = _Format
 
@@ -43,8 +52,8 @@ class _Cache(caching.FunctionCache):  # type: ignore[misc]
 def attach_cache(dispatcher: Any, source_digest: str) -> None:
     """With no folder to use, the kernel is compiled in each process."""
     with suppress(RuntimeError):
-        dispatcher._cache = _Cache(dispatcher.py_func)
-        dispatcher._cache._cache_file._source_stamp = source_digest
+        dispatcher._cache = cache = _Cache(dispatcher.py_func)
+        cache._cache_file = _Files(cache.cache_path, cache._impl.filename_base, source_digest)
         compile_alone: Callable[[Any], Any] = dispatcher.compile
 
         def compile_in_turn(signature: Any) -> Any:
