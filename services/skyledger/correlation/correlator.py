@@ -54,9 +54,8 @@ class Correlator:
             ]
             posteriors = self._filter.step(known, tracklets)
             evidence.add(numbers, objects, posteriors, self._detectability, self._sensors, miss)
-        if tracklets or len(evidence.log_rest) < len(
-            evidence.tracklets
-        ):  # or some have no rank yet
+        unranked = len(evidence.log_rest) < len(evidence.tracklets)
+        if tracklets or unranked:
             evidence.rank()
 
     def after_burn(self, candidates: Mapping[int, Sequence[str]]) -> dict[int, Sequence[str]]:
