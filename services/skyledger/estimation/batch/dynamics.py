@@ -6,18 +6,16 @@ The quick model takes a steady thrust along the track for drag, with a coefficie
 import numpy as np
 
 from skyledger.astro import analytic
-from skyledger.astro.constants import DAY_S, MU_KM3_S2
-from skyledger.astro.elements import (
-    perigee_heights_km,
-)
+from skyledger.astro.constants import MU_KM3_S2
+from skyledger.astro.elements import perigee_heights_km
 from skyledger.astro.lunisolar import lunisolar_drift
 from skyledger.astro.propagator import Propagator
 from skyledger.estimation import thrust
+from skyledger.estimation.batch.model_errors import model_sigmas
 from skyledger.estimation.filter.state import THRUSTS, block_of, widened
 from skyledger.model.arrays import Bools, Floats
 from skyledger.model.orbit import (
     DRAG,
-    LONGITUDE,
     MOTION,
     RADIATION,
     STATE_SIZE,
@@ -56,7 +54,7 @@ class AnalyticDynamics:
         # A negative coefficient is thrust, which is steadier, less a usual drag.
         air = np.where(drag < 0, np.minimum(-drag, _DRAG_M2_KG), drag)
         wander = np.maximum(_WEATHER * air, -_THRUST_WANDER * drag)
-        return analytic.neglected_sigmas(elements) + _wander_sigmas(elements, wander)
+        return model_sigmas(elements, 1.0, wander)
 
     def priors(self, tt_s: Floats, elements: Floats) -> Floats:
         priors = np.empty((len(elements), 2, 2))
@@ -77,7 +75,7 @@ class FullDynamics:
 
     def error_sigmas(self, tt_s: Floats, elements: Floats) -> Floats:
         wander = _WEATHER * np.abs(elements[:, DRAG]) / self.drag_ratios(tt_s, elements)
-        return _full_model_sigmas(elements, wander)
+        return model_sigmas(elements, _BEYOND_FULL_MODEL, wander)
 
     def priors(self, tt_s: Floats, elements: Floats) -> Floats:
         priors = AnalyticDynamics().priors(tt_s, elements)
@@ -90,7 +88,7 @@ class FullDynamics:
 
     def drag_ratios(self, tt_s: Floats, elements: Floats) -> Floats:
         """Our drag coefficient over the analytic one that gives the same decay."""
-        height_km = np.clip(np.nan_to_num(perigee_heights_km(elements)), 120.0, 1500.0)
+        height_km = np.fmin(np.fmax(perigee_heights_km(elements), 120.0), 1500.0)
         return analytic.density_kg_m3(height_km) / self._propagator.density_kg_m3(tt_s, height_km)
 
 
@@ -114,7 +112,7 @@ class PoweredDynamics:
     def error_sigmas(self, tt_s: Floats, elements: Floats) -> Floats:
         air = _WEATHER * thrust.SATELLITE_DRAG_M2_KG / self._coasting.drag_ratios(tt_s, elements)
         own = _THRUST_WANDER * elements[:, DRAG] / analytic_drag_m_s2(elements)
-        return _full_model_sigmas(elements, np.hypot(air, own))
+        return model_sigmas(elements, _BEYOND_FULL_MODEL, np.hypot(air, own))
 
     def priors(self, tt_s: Floats, elements: Floats) -> Floats:
         priors = AnalyticDynamics().priors(tt_s, elements)
@@ -151,19 +149,3 @@ def may_thrust(elements: Floats) -> Bools:
 def with_usual_coefficients(elements: Floats) -> Floats:
     """Elements (N, S) from (N, 6), for `AnalyticDynamics`."""
     return np.hstack([elements, np.tile([_DRAG_M2_KG, _RADIATION_M2_KG], (len(elements), 1))])
-
-
-def _full_model_sigmas(elements: Floats, wander_m2_kg: Floats) -> Floats:
-    neglected = _BEYOND_FULL_MODEL * analytic.neglected_sigmas(elements)
-    return neglected + _wander_sigmas(elements, wander_m2_kg)
-
-
-def _wander_sigmas(elements: Floats, wander_m2_kg: Floats) -> Floats:
-    """What it does to an orbit if its analytic drag coefficient strays by so much over an arc."""
-    decay = wander_m2_kg * analytic.secular_rates(elements)[:, analytic.DECAY]
-    sigmas = np.zeros((len(elements), 3, 6))
-    sigmas[:, 0, MOTION] = decay * 0.5 * DAY_S
-    sigmas[:, 1, MOTION] = decay
-    sigmas[:, :2, 1:3] = 0.4 * (sigmas[:, :2, MOTION] / elements[:, MOTION, None])[..., None]
-    sigmas[:, :, LONGITUDE] = np.outer(decay, [0.05 * DAY_S**2, 0.1 * DAY_S, 0.1])
-    return sigmas
