@@ -10,6 +10,7 @@ The second takes the other five elements x too. Each is the greatest over severa
 """
 
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Self
 
 import numpy as np
@@ -17,11 +18,10 @@ import numpy as np
 from skyledger.astro.constants import DAY_S
 from skyledger.astro.elements import semi_major_axes_km
 from skyledger.estimation.batch.dynamics import THRUST_SCALE_M_S2, may_thrust
-from skyledger.linking.mean_orbits import MeanOrbits, match
-from skyledger.linking.orbit_index import index_keys
+from skyledger.linking.mean_orbits import Matcher, MeanOrbits
 from skyledger.model.arrays import Floats, Ints
 from skyledger.model.columns import Columns
-from skyledger.model.orbit import LONGITUDE, MOTION
+from skyledger.model.orbit import MOTION
 
 _PASS_S, _TRAIN_LASTS_S = 1200.0, 2 * DAY_S
 _WIDTHS_RAD = np.array([0.05, 0.5])
@@ -54,13 +54,14 @@ class Crowding(Columns):
         """Add the pairs that have a row from `first_fresh` on. `spans` holds starts and ends."""
         times = np.sort(orbits.tt_s[first_fresh:])
         after, until = np.searchsorted(times, [orbits.tt_s - _PASS_S, orbits.tt_s + _PASS_S])
-        rows = np.flatnonzero((until > after) & np.isfinite(orbits.keys).all(axis=1))
+        rows = np.flatnonzero(until > after)
+        rows = rows[np.isfinite(orbits.keys[rows]).all(axis=1)]
         fresh = rows[rows >= first_fresh]
         if not len(fresh):
             return self
-        spread = _spread(orbits[fresh])
-        found = match(spread, orbits[rows], _PASS_S, _MISS_PROBABILITY, _MOST_NEIGHBOURS)
-        found = replace(found, first=fresh[found.first], second=rows[found.second])
+        spread = orbits[fresh].spread_along(_WIDTHS_RAD[-1])
+        found = Matcher(orbits, rows).match(spread, _PASS_S, _MISS_PROBABILITY, _MOST_NEIGHBOURS)
+        found = replace(found, first=fresh[found.first])
         found = found[(found.second < found.first) & (sensor[found.first] == sensor[found.second])]
 
         ours, theirs = found.first, found.second
@@ -77,7 +78,7 @@ class Crowding(Columns):
             np.add.at(counts, side, weights)
             np.add.at(densities, side, weights * in_five[:, None] / _WIDTHS_RAD)
         # One neighbour is not yet a train.
-        per_rad = (np.maximum(counts - 1.0, 0.0) / (_WIDTHS_RAD * np.sqrt(2 * np.pi))).max(axis=1)
+        per_rad = _greatest(np.maximum(counts - 1.0, 0.0) / (_WIDTHS_RAD * np.sqrt(2 * np.pi)))
         peaks, near = np.maximum(self.peaks_per_rad, per_rad), squares[:, -1] < 1.0
         for side, other in ((ours, theirs), (theirs, ours)):
             np.maximum.at(peaks, side[near], per_rad[other[near]])
@@ -90,8 +91,9 @@ class Crowding(Columns):
         trains = np.flatnonzero(self.peaks_per_rad > 0)
         if not len(trains) or not len(rows):
             return self
-        found = match(spread, orbits[trains], _TRAIN_LASTS_S, _MISS_PROBABILITY, _MOST_NEIGHBOURS)
-        tt_s = orbits.tt_s[trains[found.second]]
+        matcher = Matcher(orbits, trains)
+        found = matcher.match(spread, _TRAIN_LASTS_S, _MISS_PROBABILITY, _MOST_NEIGHBOURS)
+        tt_s = orbits.tt_s[found.second]
         likeliest_tt_s = tt_s[np.searchsorted(found.first, found.first)]
         weights = np.exp(found.log_likelihood) * (np.abs(tt_s - likeliest_tt_s) < _PASS_S)
         borrowed = self.borrowed.copy()
@@ -101,24 +103,23 @@ class Crowding(Columns):
     @property
     def local_densities(self) -> Floats:
         """Of unknown objects about each track's orbit."""
-        return np.asarray(np.maximum(self.densities.max(axis=1), self.borrowed))
+        return np.asarray(np.maximum(_greatest(self.densities), self.borrowed))
 
     def safe_gaps_s(self, elements: Floats) -> Floats:
         """For each track, the time in which a change of thrust can reorder its train.
 
         Thrust f moves a satellite by 3ft²/2 along its track.
         """
-        with np.errstate(divide="ignore"):
-            spacing_m = 1000 * semi_major_axes_km(elements[:, MOTION]) / self.peaks_per_rad
-        gaps_s = np.sqrt(spacing_m / (1.5 * THRUST_SCALE_M_S2))
-        return np.where(may_thrust(elements), gaps_s, np.inf)
+        gaps_s, rows = np.full(len(self), np.inf), np.flatnonzero(self.peaks_per_rad > 0)
+        rows = rows[may_thrust(elements[rows])]
+        spacing_m = 1000 * semi_major_axes_km(elements[rows, MOTION]) / self.peaks_per_rad[rows]
+        gaps_s[rows] = np.sqrt(spacing_m / (1.5 * THRUST_SCALE_M_S2))
+        return gaps_s
 
 
-def _spread(orbits: MeanOrbits) -> MeanOrbits:
-    covariance = orbits.covariance.copy()
-    covariance[:, LONGITUDE, LONGITUDE] += _WIDTHS_RAD[-1] ** 2
-    keys = index_keys(orbits.tt_s, orbits.elements, covariance, orbits.errors)
-    return replace(orbits, covariance=covariance, keys=keys)
+def _greatest(by_width: Floats) -> Floats:
+    """Over the widths. Whole columns are compared many times as fast as short rows are reduced."""
+    return np.asarray(reduce(np.maximum, by_width.T))
 
 
 def _along_track_rad(ours: Floats, theirs: Floats, elapsed_s: Floats) -> tuple[Floats, Floats]:

@@ -1,6 +1,7 @@
 """Sets of tracklets that one object may have made, as columns (Pastor et al., 2022, §2)."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -23,14 +24,22 @@ class Seeds(Columns):
     elements: Floats
     """Osculating at `tt_s`, as in `Estimate`. They fix the count of revolutions."""
 
-    @property
+    @cached_property
     def sizes(self) -> Ints:
-        counts: Ints = (self.members >= 0).sum(axis=1)
+        counts: Ints = np.einsum("ni->n", (self.members >= 0).view(np.int8)).astype(np.int64)
         return counts
 
     def having(self, flagged: Bools) -> Bools:
         """Whether each set contains a row of the pool that is flagged."""
-        return np.asarray(np.append(flagged, False)[self.members].any(axis=1))
+        found = np.zeros(len(self), np.bool_)
+        if flagged.any():
+            found[np.flatnonzero(np.append(flagged, False)[self.members]) // MAX_MEMBERS] = True
+        return found
+
+    def memberships(self) -> tuple[Ints, Ints]:
+        """For each member of each set in turn, the set's number and the member's row."""
+        places = np.flatnonzero(self.members >= 0)
+        return places // MAX_MEMBERS, self.members.take(places)
 
     @classmethod
     def none(cls) -> Self:
@@ -75,6 +84,21 @@ def members_of(rows: Ints) -> Ints:
     members[:, : rows.shape[1]] = np.where(rows < 0, last, rows)
     members.sort(axis=1)
     return np.where(members == last, -1, members)[:, :MAX_MEMBERS].copy()
+
+
+def contains(known: Ints, values: Ints) -> Bools:
+    """Like ``np.isin(values, known)``, which takes ten times as long on short arrays."""
+    known = np.sort(known)
+    found: Bools = known.searchsorted(values, "right") > known.searchsorted(values)
+    return found
+
+
+def among_best(groups: Ints, merit: Floats, most: int) -> Bools:
+    """``ranks(groups, merit) < most``, sorting only the groups that have more. None is negative."""
+    best: Bools = np.bincount(groups)[groups] <= most
+    if len(crowded := np.flatnonzero(~best)):
+        best[crowded] = ranks(groups[crowded], merit[crowded]) < most
+    return best
 
 
 def ranks(groups: Ints, merit: Floats) -> Ints:

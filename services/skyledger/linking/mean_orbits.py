@@ -6,7 +6,9 @@ holds over many revolutions. Each count of revolutions that it allows is a separ
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -17,8 +19,7 @@ from skyledger.compiled import in_parallel, kernel, local_array
 from skyledger.estimation.batch.dynamics import AnalyticDynamics
 from skyledger.estimation.gaussians import chi_squared_gate
 from skyledger.estimation.linalg import cholesky
-from skyledger.linking.hypotheses import ranks
-from skyledger.linking.orbit_index import OrbitIndex, index_keys
+from skyledger.linking.orbit_index import KEY_WIDTH, LONGITUDE_SIGMA, OrbitIndex, write_key
 from skyledger.model.arrays import Floats, Ints
 from skyledger.model.budgets import note_exhausted
 from skyledger.model.columns import Columns
@@ -26,7 +27,7 @@ from skyledger.model.orbit import LONGITUDE, MOTION, STATE_SIZE
 
 _GATES_A_MATCH = 8  # pairs that the index may pass, for each match that is wanted
 _GATES_A_CALL = 200_000  # about a microsecond each
-_ORBITS_PER_TASK = 400
+_GATES_PER_TASK = 600
 _MAX_TURNS = 2  # counts of revolutions on each side of the likeliest
 _CURVATURE = np.array([0.3, 1.5, 1.5, 1.5, 1.5, 1.5])  # each element's error per rad² of heading
 _MODEL_MARGIN = 3.0  # on the analytic model's errors, since the drift omits periodic terms too
@@ -47,6 +48,14 @@ class MeanOrbits(Columns):
     keys: Floats
     """For `OrbitIndex`."""
 
+    def spread_along(self, sigma_rad: float) -> Self:
+        """With a further error in longitude."""
+        covariance, keys = self.covariance.copy(), self.keys.copy()
+        covariance[:, LONGITUDE, LONGITUDE] += sigma_rad**2
+        sigmas_rad = np.sqrt(covariance[:, LONGITUDE, LONGITUDE])
+        keys[:, LONGITUDE_SIGMA] = self.errors[:, 0, LONGITUDE] + sigmas_rad
+        return replace(self, covariance=covariance, keys=keys)
+
 
 @dataclass(frozen=True)
 class Matches(Columns):
@@ -62,56 +71,107 @@ class Matches(Columns):
 def mean_orbits(tt_s: Floats, elements: Floats, covariance: Floats) -> MeanOrbits:
     """From osculating elements and their covariance."""
     mean, energy_partials = analytic.mean_elements(tt_s, elements)
-    covariance = covariance.copy()
-    with_motion = np.einsum("nij,nj->ni", covariance, energy_partials)
-    covariance[:, MOTION, :] = covariance[:, :, MOTION] = with_motion
-    covariance[:, MOTION, MOTION] = np.einsum("ni,ni->n", with_motion, energy_partials)
-
-    scales = np.ones((len(mean), 6))
-    scales[:, MOTION] = mean[:, MOTION]
-    scales[:, 3:5] = 0.5 * (1 + mean[:, 3:4] ** 2 + mean[:, 4:5] ** 2)
-    # One track leaves its heading uncertain, and the elements depend on that to second order.
-    swing = (covariance[:, 3, 3] + covariance[:, 4, 4]) / scales[:, 3] ** 2
-    covariance[:, range(6), range(6)] += (_CURVATURE * scales * swing[:, None]) ** 2
+    covariance, keys = covariance.copy(), np.empty((len(mean), KEY_WIDTH))
     errors = _MODEL_MARGIN * AnalyticDynamics().error_sigmas(tt_s, elements)
-    tide = _TIDE_PER_S2 / mean[:, MOTION] / (1 - mean[:, 1] ** 2 - mean[:, 2] ** 2)
-    errors[:, 1, 1:] += tide[:, None] * scales[:, 1:]
-    errors[:, 0, MOTION] += 3.0 * tide
-    errors[:, 1, LONGITUDE] += 3.0 * tide
-    keys = index_keys(tt_s, mean, covariance, errors)
+    tt_s, rates = np.ascontiguousarray(tt_s), analytic.secular_rates(mean)
+    _complete(tt_s, mean, rates, energy_partials, covariance, errors, keys)
     return MeanOrbits(tt_s, mean, covariance, errors, energy_partials, keys)
+
+
+@kernel
+def _complete(
+    tt_s: Floats,
+    mean: Floats,
+    rates: Floats,
+    energy_partials: Floats,
+    covariances: Floats,
+    errors: Floats,
+    keys: Floats,
+) -> None:
+    """Make each covariance that of mean elements, add the tides to the errors, and write a key."""
+    for i in range(len(mean)):
+        own, covariance, variance = mean[i], covariances[i], 0.0
+        for a in range(STATE_SIZE):
+            with_motion = 0.0
+            for b in range(STATE_SIZE):
+                with_motion += covariance[a, b] * energy_partials[i, b]
+            variance += with_motion * energy_partials[i, a]
+            covariance[MOTION, a] = covariance[a, MOTION] = with_motion
+        covariance[MOTION, MOTION] = variance
+
+        # One track leaves its heading uncertain, and the elements depend on that to second order.
+        tilting = 0.5 * (1.0 + own[3] * own[3] + own[4] * own[4])
+        swing = (covariance[3, 3] + covariance[4, 4]) / (tilting * tilting)
+        tide = _TIDE_PER_S2 / own[MOTION] / (1.0 - own[1] * own[1] - own[2] * own[2])
+        for a in range(6):
+            scale = own[MOTION] if a == MOTION else tilting if a == 3 or a == 4 else 1.0
+            curving = _CURVATURE[a] * scale * swing
+            covariance[a, a] += curving * curving
+            errors[i, 1, a] += 0.0 if a == MOTION else tide * scale
+        errors[i, 0, MOTION] += 3.0 * tide
+        errors[i, 1, LONGITUDE] += 3.0 * tide
+        write_key(tt_s[i], own, rates[i], covariance, errors[i], keys[i])
+
+
+class Matcher:
+    """Some orbits, indexed once for any number of searches."""
+
+    def __init__(self, orbits: MeanOrbits, rows: Ints | None = None) -> None:
+        """All the orbits, or these rows. `Matches.second` numbers them as `orbits` does."""
+        self._orbits, self._index = orbits, OrbitIndex(orbits.keys, rows)
+
+    def match(
+        self, first: MeanOrbits, span_s: float, miss_probability: float, most: int
+    ) -> Matches:
+        """For each first orbit, those of ours that it can drift into within a span of time.
+
+        It gets at most `most` of them, the likeliest first.
+        """
+        return self.match_keys(first.keys, first.__getitem__, span_s, miss_probability, most)
+
+    def match_keys(
+        self,
+        keys: Floats,
+        orbits_at: Callable[[Ints], MeanOrbits],
+        span_s: float,
+        miss_probability: float,
+        most: int,
+    ) -> Matches:
+        """Like `match`, but it asks for a first orbit only if the index passes its key."""
+        gate = chi_squared_gate(6, miss_probability)
+        tries = max(min(_GATES_A_MATCH * most, _GATES_A_CALL // max(len(keys), 1)), 2)
+        pairs, left_out = self._index.nearest(keys, span_s, gate, tries)
+        if not len(pairs):
+            return Matches(pairs[:, 0], pairs[:, 1], np.empty(0), np.empty((0, STATE_SIZE)))
+        places, pairs[:, 0] = np.unique(pairs[:, 0], return_inverse=True)
+        first, second = orbits_at(places), self._orbits
+        drifting = first.tt_s, first.elements, first.covariance, first.errors
+        fixed = second.tt_s, second.elements, second.covariance
+
+        def work(start: int, stop: int) -> tuple[Floats, int]:
+            found = np.empty(((stop - start) * (2 * _MAX_TURNS + 1), _MATCH_WIDTH))
+            count, uncounted = _gate(pairs[start:stop], *drifting, *fixed, gate, found)
+            return found[:count].copy(), uncounted
+
+        parts = in_parallel(work, len(pairs), _GATES_PER_TASK)
+        found = np.concatenate([part for part, _ in parts])
+        order = np.lexsort((found[:, 1], -found[:, 2], found[:, 0]))
+        ours = found[order, 0].astype(np.int64)
+        best = np.arange(len(ours)) - np.searchsorted(ours, ours) < most
+        found, ours = found.take(order[best], 0), ours[best]
+        note_exhausted("orbit_matches", left_out + len(best) - len(ours))
+        note_exhausted("revolution_counts", sum(uncounted for _, uncounted in parts))
+        corrections, partials = found[:, 3:], first.energy_partials.take(ours, 0)
+        corrections[:, MOTION] -= np.einsum("ni,ni->n", corrections[:, 1:], partials[:, 1:])
+        corrections[:, MOTION] /= partials[:, MOTION]
+        return Matches(places[ours], found[:, 1].astype(np.int64), found[:, 2], corrections)
 
 
 def match(
     first: MeanOrbits, second: MeanOrbits, span_s: float, miss_probability: float, most: int
 ) -> Matches:
-    """For each first orbit, the second ones that it can drift into within a span of time.
-
-    It gets at most `most` of them, the likeliest first.
-    """
-    index, gate = OrbitIndex(second.keys), chi_squared_gate(6, miss_probability)
-    tries = max(min(_GATES_A_MATCH * most, _GATES_A_CALL // max(len(first), 1)), 2)
-    drifting = first.tt_s, first.elements, first.covariance, first.errors
-    fixed = second.tt_s, second.elements, second.covariance
-
-    def work(start: int, stop: int) -> tuple[Floats, int, int]:
-        pairs, left_out = index.nearest(first.keys[start:stop], span_s, gate, tries)
-        pairs[:, 0] += start
-        found = np.empty((len(pairs) * (2 * _MAX_TURNS + 1), _MATCH_WIDTH))
-        count, uncounted = _gate(pairs, *drifting, *fixed, gate, found)
-        best = found[:count][ranks(found[:count, 0].astype(np.int64), found[:count, 2]) < most]
-        return best, left_out + count - len(best), uncounted
-
-    parts = in_parallel(work, len(first), _ORBITS_PER_TASK)
-    note_exhausted("orbit_matches", sum(left_out for _, left_out, _ in parts))
-    note_exhausted("revolution_counts", sum(uncounted for _, _, uncounted in parts))
-    found = np.concatenate([np.empty((0, _MATCH_WIDTH)), *(best for best, _, _ in parts)])
-    found = found[np.lexsort((found[:, 1], -found[:, 2], found[:, 0]))]
-    ours, corrections = found[:, 0].astype(np.int64), found[:, 3:]
-    partials = first.energy_partials[ours]
-    corrections[:, MOTION] -= (corrections[:, 1:] * partials[:, 1:]).sum(axis=1)
-    corrections[:, MOTION] /= partials[:, MOTION]
-    return Matches(ours, found[:, 1].astype(np.int64), found[:, 2], corrections)
+    """`Matcher.match`, for a single search."""
+    return Matcher(second).match(first, span_s, miss_probability, most)
 
 
 @kernel

@@ -8,56 +8,76 @@ launch, which share all else. Each test uses an upper bound of its sigma, so it 
 import math
 
 import numpy as np
+from numba import int64
 
-from skyledger.astro.analytic import ADVANCE, DECAY, NODE, secular_rates
+from skyledger.astro.analytic import ADVANCE, DECAY, NODE
 from skyledger.astro.constants import EARTH_RADIUS_KM, J2
-from skyledger.astro.elements import semi_major_axes_km
-from skyledger.compiled import allocating_kernel, kernel
+from skyledger.astro.elements import semi_major_axis_km
+from skyledger.astro.lanes import WIDTH, Lanes, Rows, any_lane, new_rows, rows_of, spread, where
+from skyledger.compiled import allocating_kernel, in_parallel, kernel
 from skyledger.model.arrays import Floats, Ints
 from skyledger.model.orbit import DRAG, LONGITUDE, MOTION
 
 # Columns of an orbit's key. The tilt is tan(i/2). Each sigma is a polynomial in the elapsed time.
 _TT_S, _N, _N_RATE, _LONGITUDE, _ADVANCE, _TILT, _NODE, _NODE_RATE = range(8)
-_N_SIGMA, _LONGITUDE_SIGMA, _PLANE_SIGMA = 8, 11, 14
+_N_SIGMA, LONGITUDE_SIGMA, _PLANE_SIGMA, KEY_WIDTH = 8, 11, 14, 17
+
+_PAIRS_PER_TASK = 600_000  # of a key and an indexed orbit: about half a millisecond
+_PAIRS_A_SEARCH = 100  # what it costs to find a key's windows
 
 
-@np.errstate(invalid="ignore")  # a failed orbit is NaN, and matches nothing
-def index_keys(tt_s: Floats, mean: Floats, covariance: Floats, errors: Floats) -> Floats:
-    """A row for each orbit. `errors` (N, 3, 6) are the model's sigmas, by powers of time."""
-    n, h, k, p, q, longitude = mean[:, :6].T
-    rates, sigmas = secular_rates(mean), np.sqrt(np.einsum("nii->in", covariance))
-    tilt, tilt_sigma = np.hypot(p, q), np.hypot(sigmas[3], sigmas[4])
-    eta_squared, slowing = 1 - h * h - k * k, np.abs(rates[:, DECAY]) * sigmas[DRAG]
+@kernel
+def write_key(
+    tt_s: float, mean: Floats, rates: Floats, covariance: Floats, errors: Floats, key: Floats
+) -> None:
+    """`errors` (3, 6) are the model's sigmas by powers of time. A failed orbit's key has a NaN."""
+    n, squared = mean[MOTION], mean[1] * mean[1] + mean[2] * mean[2]
+    n_sigma, tilt = math.sqrt(covariance[0, 0]), math.sqrt(mean[3] * mean[3] + mean[4] * mean[4])
+    shape_sigma = math.sqrt(covariance[1, 1] + covariance[2, 2])
+    tilt_sigma = math.sqrt(covariance[3, 3] + covariance[4, 4])
+    slowing = abs(rates[DECAY]) * math.sqrt(covariance[DRAG, DRAG])
     # The secular rates of J2 depend on the plane and on the shape.
-    precession = 1.5 * J2 * n * (EARTH_RADIUS_KM / (semi_major_axes_km(n) * eta_squared)) ** 2
-    shape = 4 * np.hypot(h, k) * np.hypot(sigmas[1], sigmas[2]) / eta_squared
-    turning = precession * (2 * tilt_sigma / (1 + tilt**2) + shape + 7 / 3 * sigmas[MOTION] / n)
-    none = np.zeros(len(n))
-    return np.column_stack(
-        [
-            *(tt_s, n, rates[:, DECAY] * mean[:, DRAG], longitude, rates[:, ADVANCE]),
-            *(tilt, np.arctan2(p, q), rates[:, NODE]),
-            errors[:, :, MOTION] + np.transpose([sigmas[MOTION], slowing, none]),
-            errors[:, :, LONGITUDE]
-            + np.transpose([sigmas[LONGITUDE], sigmas[MOTION] + 4 * turning, slowing / 2]),
-            errors[:, :, 3]
-            + np.transpose([tilt_sigma, tilt * turning, tilt * precession * 7 / 6 * slowing / n]),
-        ]
-    )
+    nearness = EARTH_RADIUS_KM / (semi_major_axis_km(n) * (1.0 - squared))
+    precession = 1.5 * J2 * n * nearness * nearness
+    shape = 4.0 * math.sqrt(squared) * shape_sigma / (1.0 - squared)
+    turning = precession * (2.0 * tilt_sigma / (1.0 + tilt * tilt) + shape + 7 / 3 * n_sigma / n)
+    key[_TT_S], key[_N], key[_N_RATE] = tt_s, n, rates[DECAY] * mean[DRAG]
+    key[_LONGITUDE], key[_ADVANCE] = mean[LONGITUDE], rates[ADVANCE]
+    key[_TILT], key[_NODE], key[_NODE_RATE] = tilt, math.atan2(mean[3], mean[4]), rates[NODE]
+    key[_N_SIGMA] = errors[0, MOTION] + n_sigma
+    key[_N_SIGMA + 1] = errors[1, MOTION] + slowing
+    key[_N_SIGMA + 2] = errors[2, MOTION]
+    key[LONGITUDE_SIGMA] = errors[0, LONGITUDE] + math.sqrt(covariance[LONGITUDE, LONGITUDE])
+    key[LONGITUDE_SIGMA + 1] = errors[1, LONGITUDE] + n_sigma + 4.0 * turning
+    key[LONGITUDE_SIGMA + 2] = errors[2, LONGITUDE] + 0.5 * slowing
+    key[_PLANE_SIGMA] = errors[0, 3] + tilt_sigma
+    key[_PLANE_SIGMA + 1] = errors[1, 3] + tilt * turning
+    key[_PLANE_SIGMA + 2] = errors[2, 3] + tilt * precession * 7 / 6 * slowing / n
 
 
 class OrbitIndex:
-    """Orbits in classes of uncertainty, so that vague ones widen no other search."""
+    """Orbits in classes of uncertainty, so that vague ones widen no other search.
 
-    def __init__(self, keys: Floats) -> None:
-        known = np.flatnonzero(np.isfinite(keys).all(axis=1))
-        classes = np.ceil(0.5 * np.log2(np.maximum(keys[known, _N_SIGMA], 1e-8)))
-        order = np.lexsort((keys[known, _N], classes))
-        self._rows, self._keys = known[order], keys[known[order]]
-        levels, starts = np.unique(classes[order], return_index=True)
-        self._starts, self._sigmas = np.append(starts, len(known)), 4.0**levels
-        self._motions = self._keys[:, _N].copy()
-        times = self._keys[:, _TT_S]
+    Each class fills blocks of eight lanes in order of mean motion, and is padded with NaN.
+    """
+
+    def __init__(self, keys: Floats, rows: Ints | None = None) -> None:
+        """Of all the keys, or of these rows."""
+        rows = np.arange(len(keys)) if rows is None else rows
+        rows = rows[np.isfinite(keys.take(rows, 0) @ np.ones(KEY_WIDTH))]
+        classes = np.ceil(0.5 * np.log2(np.maximum(keys[rows, _N_SIGMA], 1e-8))).astype(np.int16)
+        order = np.lexsort((keys[rows, _N], classes))
+        levels, sizes = np.unique(classes, return_counts=True)
+        self._sigmas, self._starts = 4.0 ** levels.astype(float), np.zeros(len(sizes) + 1, np.int64)
+        self._starts[1:] = np.cumsum(-(-sizes // WIDTH))
+        paddings = WIDTH * self._starts[:-1] - (np.cumsum(sizes) - sizes)
+        self._rows = np.full(WIDTH * self._starts[-1], -1)
+        self._rows[np.arange(len(rows)) + np.repeat(paddings, sizes)] = rows[order]
+        lanes = keys.take(self._rows, 0)
+        lanes[self._rows < 0] = np.nan
+        self._blocks = lanes.reshape(-1, WIDTH, KEY_WIDTH).transpose(0, 2, 1).copy()
+        self._lowest_motions = lanes[::WIDTH, _N].copy()
+        times = keys[rows, _TT_S]
         self._times = float(times.min(initial=np.inf)), float(times.max(initial=-np.inf))
 
     def nearest(self, keys: Floats, span_s: float, gate: float, most: int) -> tuple[Ints, int]:
@@ -65,17 +85,28 @@ class OrbitIndex:
 
         Also returns how many further pairs passed, and were left out as less likely.
         """
-        pairs = np.empty((most * len(keys), 2), np.int64)
-        index = self._keys, self._motions, self._starts, self._sigmas, self._times
-        count, left_out = _write_nearest(keys, *index, span_s, gate, most, pairs)
-        return np.column_stack([pairs[:count, 0], self._rows[pairs[:count, 1]]]), left_out
+        index = self._rows, self._blocks, self._lowest_motions, self._starts, self._sigmas
+
+        def work(start: int, stop: int) -> tuple[Ints, int]:
+            pairs = np.empty((most * (stop - start), 2), np.int64)
+            gates = self._times, span_s, gate, most
+            count, left_out = _write_nearest(keys, start, stop, *index, *gates, pairs)
+            return pairs[:count].copy(), left_out
+
+        keys_per_task = max(_PAIRS_PER_TASK // (len(self._rows) + _PAIRS_A_SEARCH), 16)
+        parts = in_parallel(work, len(keys), keys_per_task)
+        pairs = np.concatenate([np.empty((0, 2), np.int64), *(pairs for pairs, _ in parts)])
+        return pairs, sum(left_out for _, left_out in parts)
 
 
 @allocating_kernel
 def _write_nearest(
     keys: Floats,
-    others: Floats,
-    motions: Floats,
+    start: int,
+    stop: int,
+    rows: Ints,
+    blocks: Floats,
+    lowest_motions: Floats,
     starts: Ints,
     sigmas: Floats,
     times: tuple[float, float],
@@ -84,20 +115,26 @@ def _write_nearest(
     most: int,
     pairs: Ints,
 ) -> tuple[int, int]:
-    passed, costs = np.empty(len(others), np.int64), np.empty(len(others))
+    passed, costs, lanes = np.empty(len(rows), np.int64), np.empty(len(rows)), new_rows(2)
     count, left_out = 0, 0
-    for i in range(len(keys)):
-        longest_s = min(max(keys[i, _TT_S] - times[0], times[1] - keys[i, _TT_S]), span_s)
-        drift, own = abs(keys[i, _N_RATE]) * longest_s, _sigma(keys, i, _N_SIGMA, longest_s)
-        found = 0
+    for i in range(start, stop):
+        key, found = keys[i], 0
+        longest_s = min(max(key[_TT_S] - times[0], times[1] - key[_TT_S]), span_s)
+        drift = abs(key[_N_RATE]) * longest_s
+        own = key[_N_SIGMA] + longest_s * (key[_N_SIGMA + 1] + longest_s * key[_N_SIGMA + 2])
         for level in range(len(sigmas) if math.isfinite(drift + own) else 0):
-            reach = 1.5 * drift + math.sqrt(gate * (own**2 + sigmas[level] ** 2))
-            j = starts[level]
-            j += np.searchsorted(motions[j : starts[level + 1]], keys[i, _N] - reach)
-            while j < starts[level + 1] and motions[j] <= keys[i, _N] + reach:
-                passed[found], costs[found] = j, _cost(keys, i, others, j, span_s, gate)
-                found += costs[found] < math.inf
-                j += 1
+            reach = 1.5 * drift + math.sqrt(gate * (own * own + sigmas[level] * sigmas[level]))
+            block, end = starts[level], starts[level + 1]
+            block += np.searchsorted(lowest_motions[block + 1 : end], key[_N] - reach)
+            while block < end and lowest_motions[block] <= key[_N] + reach:
+                lanes[0], lanes[1] = _distances(key, rows_of(blocks[block]), span_s, gate)
+                for lane in range(WIDTH if any_lane(lanes[0] < math.inf) else 0):
+                    if lanes[0, lane] < math.inf:
+                        # This is roughly twice the negative log likelihood of the pair.
+                        costs[found] = lanes[0, lane] + math.log(lanes[1, lane])
+                        passed[found] = rows[WIDTH * block + lane]
+                        found += 1
+                block += 1
         limit = _limit_for(costs[:found], most) if found > most else math.inf
         last = count + min(found, most)
         for place in range(found):
@@ -123,34 +160,36 @@ def _limit_for(costs: Floats, count: int) -> float:
 
 
 @kernel
-def _cost(keys: Floats, i: int, others: Floats, j: int, span_s: float, gate: float) -> float:
-    """Roughly twice the negative log likelihood of a pair, or infinity if it is outside a gate."""
-    elapsed_s = others[j, _TT_S] - keys[i, _TT_S]
-    gap_s, gain = abs(elapsed_s), keys[i, _N_RATE] * elapsed_s
+def _distances(key: Floats, others: Rows, span_s: float, gate: float) -> tuple[Lanes, Lanes]:
+    """The squared distance of each pair, infinite outside a gate, and its variance of longitude."""
+    elapsed_s = others[_TT_S] - key[_TT_S]
+    gap_s, gain = abs(elapsed_s), key[_N_RATE] * elapsed_s
     lead_rad = 0.5 * gain * elapsed_s
-    ahead = others[j, _LONGITUDE] - keys[i, _LONGITUDE] - keys[i, _ADVANCE] * elapsed_s - lead_rad
-    variance = _sigma(keys, i, _LONGITUDE_SIGMA, gap_s) ** 2 + others[j, _LONGITUDE_SIGMA] ** 2
-    along = _wrapped(ahead) ** 2
-    if not (gap_s <= span_s and along < gate * variance):
-        return math.inf
-    motion = (others[j, _N] - keys[i, _N] - gain) ** 2
-    motion /= _sigma(keys, i, _N_SIGMA, gap_s) ** 2 + others[j, _N_SIGMA] ** 2
-    turned_rad = keys[i, _NODE_RATE] * (elapsed_s + 7 / 3 * lead_rad / keys[i, _N])
-    node_rad = _wrapped(others[j, _NODE] - keys[i, _NODE] - turned_rad)
-    chord = node_rad - node_rad**3 / 24  # at most 2 sin(x/2)
-    plane = (others[j, _TILT] - keys[i, _TILT]) ** 2 + keys[i, _TILT] * others[j, _TILT] * chord**2
-    plane /= _sigma(keys, i, _PLANE_SIGMA, gap_s) ** 2 + others[j, _PLANE_SIGMA] ** 2
-    if not (motion < gate and plane < gate):
-        return math.inf
-    return float(along / variance + math.log(variance) + motion + plane)
+    turned_rad = key[_NODE_RATE] * (elapsed_s + 7 / 3 / key[_N] * lead_rad)
+    node_rad = _wrapped(others[_NODE] - key[_NODE] - turned_rad)
+    chord = node_rad - node_rad * node_rad * node_rad * (1 / 24)  # at most 2 sin(x/2)
+    tilted = others[_TILT] - key[_TILT]
+    plane = tilted * tilted + key[_TILT] * others[_TILT] * chord * chord
+    plane_variance = _variance(key, others, int64(_PLANE_SIGMA), gap_s)
+    near = (plane < gate * plane_variance) & ~(gap_s > span_s)
+    if not any_lane(near):
+        return spread(math.inf), spread(math.inf)
+    ahead = _wrapped(others[_LONGITUDE] - key[_LONGITUDE] - key[_ADVANCE] * elapsed_s - lead_rad)
+    variance = _variance(key, others, int64(LONGITUDE_SIGMA), gap_s)
+    faster = others[_N] - key[_N] - gain
+    along = ahead * ahead / variance
+    motion = faster * faster / _variance(key, others, int64(_N_SIGMA), gap_s)
+    near = near & (along < gate) & (motion < gate)
+    return where(near, along + motion + plane / plane_variance, math.inf), variance
 
 
 @kernel
-def _sigma(keys: Floats, i: int, column: int, gap_s: float) -> float:
-    return float(keys[i, column] + gap_s * (keys[i, column + 1] + gap_s * keys[i, column + 2]))
+def _variance(key: Floats, others: Rows, column: int, gap_s: Lanes) -> Lanes:
+    """Of a difference between the orbit, carried over a gap, and the others."""
+    sigma = key[column] + gap_s * (key[column + 1] + gap_s * key[column + 2])
+    return sigma * sigma + others[column] * others[column]  # type: ignore[no-any-return]
 
 
 @kernel
-def _wrapped(angle_rad: float) -> float:
-    """Like `kepler.wrapped`, without its slow remainder."""
-    return float(angle_rad - math.tau * np.rint(angle_rad / math.tau))
+def _wrapped(angle_rad: Lanes) -> Lanes:
+    return math.tau * ((angle_rad * (1 / math.tau) + 0.5) % 1.0 - 0.5)

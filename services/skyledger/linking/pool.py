@@ -14,7 +14,7 @@ from skyledger.astro.constants import DAY_S
 from skyledger.estimation.batch.initial_orbit import initial_orbits
 from skyledger.estimation.batch.least_squares import Fits
 from skyledger.linking.crowding import Crowding
-from skyledger.linking.mean_orbits import MeanOrbits, mean_orbits
+from skyledger.linking.mean_orbits import Matcher, MeanOrbits, mean_orbits
 from skyledger.model import attributable as column
 from skyledger.model.arrays import Bools, Floats, Ints, stacked
 from skyledger.model.attributable import Attributable
@@ -129,6 +129,16 @@ class Pool:
     def in_tight_train(self) -> Bools:
         """Tracks whose objects could be confused by their next pass. They stay UCTs."""
         return self.safe_gaps_s < CUSTODY_GAP_S
+
+    @cached_property
+    def gated_rows(self) -> Ints:
+        """The rows that may be linked by comparing their own orbits."""
+        return np.flatnonzero(self.has_orbit & ~self.in_tight_train)
+
+    @cached_property
+    def matcher(self) -> Matcher:
+        """Of `gated_rows`."""
+        return Matcher(self.mean, self.gated_rows)
 
     def within_safe_gap(self, members: Ints, rows: Ints) -> Bools:
         """Whether each row is within a safe gap of some member of its set."""

@@ -5,15 +5,25 @@ The radar and optical generators say which sets of tracklets are worth a fit, an
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from hashlib import shake_128
 from typing import Self
 
 import numpy as np
 
-from skyledger.linking.hypotheses import MAX_MEMBERS, Hypotheses, Seeds, members_of, ranks
+from skyledger.linking.hypotheses import (
+    MAX_MEMBERS,
+    Extensions,
+    Hypotheses,
+    Seeds,
+    among_best,
+    contains,
+    members_of,
+    ranks,
+)
 from skyledger.linking.optical.generation import OpticalGenerator
 from skyledger.linking.pool import Pool
 from skyledger.linking.population import log_abundance
-from skyledger.linking.radar.generation import RadarGenerator
+from skyledger.linking.radar.generation import RadarGenerator, search_keys
 from skyledger.linking.scoring import fit_seeds
 from skyledger.model.arrays import Bools, Floats, Ints
 from skyledger.model.attributable import Attributable
@@ -25,6 +35,7 @@ _LAG, _SCORE_LAG = 2, 20.0  # a hypothesis is dropped if it trails in both size 
 # The budget of `grow`. A fit costs one for each of its tracklets, about 30 µs. Each round of growth
 # has an allowance of its own, so that an object with many UCTs always reaches its full size.
 _BUDGET_A_UCT, _BUDGET_A_ROUND = 120, 800
+_HASH_FACTORS = np.frombuffer(shake_128().digest(8 * MAX_MEMBERS), "<i8") | 1  # arbitrary, and odd
 
 
 @dataclass(frozen=True)
@@ -44,6 +55,12 @@ class _Trials(Seeds):
         scores, promise = np.full(len(roots), np.inf), -np.arange(float(len(roots)))
         return cls(roots.members, roots.tt_s, roots.elements, roots.members.max(1), scores, promise)
 
+    @classmethod
+    def extending(cls, parents: Hypotheses, found: Extensions) -> Self:
+        members = members_of(np.column_stack([parents.members[found.parents], found.rows]))
+        tt_s, scores = parents.tt_s[found.parents], parents.score[found.parents]
+        return cls(members, tt_s, found.elements, found.rows, scores, scores + found.log_likelihood)
+
 
 @dataclass(frozen=True)
 class Tree:
@@ -51,6 +68,8 @@ class Tree:
 
     pool: Pool
     hypotheses: Hypotheses
+    search_keys: Floats
+    """The hypotheses', as `radar.generation.search_keys` gives them."""
     numbers: Ints
     """The hypotheses' keys in the store: ascending, and never used again."""
     proposed: Bools
@@ -59,7 +78,10 @@ class Tree:
 
     @classmethod
     def empty(cls) -> Self:
-        return cls(Pool.of([]), Hypotheses.none(), np.empty(0, np.int64), np.empty(0, np.bool_))
+        pool, none = Pool.of([]), Hypotheses.none()
+        return cls(
+            pool, none, search_keys(pool, none), np.empty(0, np.int64), np.empty(0, np.bool_)
+        )
 
     def keeping_rows(self, kept: Bools) -> Self:
         """Drop the other UCTs, and every hypothesis that contains one of them."""
@@ -71,9 +93,12 @@ class Tree:
         return replace(tree, pool=self.pool[kept], hypotheses=hypotheses)
 
     def keeping(self, kept: Bools) -> Self:
+        if kept.all():
+            return self
         return replace(
             self,
             hypotheses=self.hypotheses[kept],
+            search_keys=self.search_keys.compress(kept, axis=0),
             numbers=self.numbers[kept],
             proposed=self.proposed[kept],
         )
@@ -97,35 +122,37 @@ class Grower:
         if not fresh:
             return tree
         pool, first_fresh = tree.pool.extended([*guests, *fresh]), len(tree.pool) + len(guests)
-        rows = np.arange(len(pool))
-        found = [tree.hypotheses]
-        tried = _keys(tree.hypotheses.members)
+        found, keys = [tree.hypotheses], [tree.search_keys]
+        tried = np.empty(0, np.int64)  # every trial has a new row, so none is in the tree yet
         leaders = _Leaders(len(pool))
         leaders.note(tree.hypotheses)
         roots = [_Trials.of(g.seeds(pool, first_fresh)) for g in (self._radar, self._optical)]
-        trials = _Trials.joined([*roots, self._extended(pool, found[0], rows[len(tree.pool) :])])
+        trials = _Trials.joined([*roots, self._extended(pool, found[0], keys[0], len(tree.pool))])
         budget = _BUDGET_A_UCT * len(fresh)
         while len(trials):
-            trials = trials[~np.isin(_keys(trials.members), tried)]
+            trials = trials[
+                ~contains(tried, _hashes(trials.members)) & ~pool.clashes(trials.members)
+            ]
             # Half of what is left is kept for the larger sets that grow from these.
             allowance = _BUDGET_A_ROUND + budget // 2
-            trials, cost = _within_budget(trials[~pool.clashes(trials.members)], allowance)
+            trials, cost = _within_budget(trials, allowance)
             budget -= max(cost - _BUDGET_A_ROUND, 0)
-            tried = np.concatenate([tried, _keys(trials.members)])
+            tried = np.concatenate([tried, _hashes(trials.members)])
             born = self._fitted(pool, trials)
             leaders.note(born)
             found.append(born[self._worth_keeping(born, leaders)])
-            trials = self._extended(pool, found[-1], rows)
+            keys.append(search_keys(pool, found[-1]))
+            trials = self._extended(pool, found[-1], keys[-1], 0)
 
         hypotheses = Hypotheses.joined(found)
         first, count = tree.next_number, len(hypotheses) - len(tree.hypotheses)
         numbers = np.concatenate([tree.numbers, first + np.arange(count)])
         proposed = np.concatenate([tree.proposed, np.zeros(count, np.bool_)])
         kept = self._worth_keeping(hypotheses, leaders)
-        order = ranks(~kept * 1, hypotheses.score)
         note_exhausted("hypotheses", int(kept.sum()) - self.settings.max_hypotheses)
-        kept &= order < self.settings.max_hypotheses
-        return Tree(pool, hypotheses, numbers, proposed, first + count).keeping(kept)
+        kept &= among_best(~kept * 1, hypotheses.score, self.settings.max_hypotheses)
+        grown = Tree(pool, hypotheses, np.concatenate(keys), numbers, proposed, first + count)
+        return grown.keeping(kept)
 
     def scored(self, pool: Pool, seeds: Seeds) -> Hypotheses:
         """Fit and score, row for row. Those that are to be pruned score minus infinity."""
@@ -152,38 +179,36 @@ class Grower:
         shares = (self._radar, wanted & ~optical), (self._optical, wanted & optical)
         return [(generator, np.flatnonzero(theirs)) for generator, theirs in shares if theirs.any()]
 
-    def _extended(self, pool: Pool, hypotheses: Hypotheses, rows: Ints) -> _Trials:
-        """Each hypothesis with one more row (eqs. 2 and 3).
+    def _extended(self, pool: Pool, parents: Hypotheses, keys: Floats, first_row: int) -> _Trials:
+        """Each hypothesis that has room, with one more row from `first_row` on (eqs. 2 and 3).
 
         A row with an orbit of its own goes through the radar gate, and any other the optical one.
         """
-        parents, own = hypotheses[hypotheses.sizes < MAX_MEMBERS], pool.has_orbit[rows]
-        trials = [_Trials.of(Seeds.none())]
-        for generator, theirs in ((self._radar, rows[own]), (self._optical, rows[~own])):
-            if len(parents) and len(theirs):
-                found = generator.extensions(pool, parents, theirs)
-                members = members_of(np.column_stack([parents.members[found.parents], found.rows]))
-                tt_s, scores = parents.tt_s[found.parents], parents.score[found.parents]
-                promise = scores + found.log_likelihood
-                trials.append(_Trials(members, tt_s, found.elements, found.rows, scores, promise))
-        return _Trials.joined(trials)
+        own, found = pool.has_orbit[first_row:], []
+        if not (parents.sizes < MAX_MEMBERS).any() or not len(own):
+            return _Trials.of(Seeds.none())
+        if own.any():
+            found.append(self._radar.extensions(pool, parents, keys, first_row))
+        if not own.all():
+            found.append(self._optical.extensions(pool, parents, first_row + np.flatnonzero(~own)))
+        return _Trials.extending(parents, Extensions.joined(found))
 
     def _fitted(self, pool: Pool, trials: _Trials) -> Hypotheses:
         """Fit each set from its best parent, and from the next if that fails (algorithm 2)."""
-        keys = _keys(trials.members)
+        hashes = _hashes(trials.members)
         found = [Hypotheses.none()]
         for _ in range(_PARENTS_TRIED):
             if not len(trials):
                 break
             # One parent may offer several counts of revolutions: they share its score.
-            groups = np.unique(keys, return_inverse=True)[1]
-            best = np.full(len(keys), -np.inf)
+            groups = np.unique(hashes, return_inverse=True)[1]
+            best = np.full(len(hashes), -np.inf)
             np.maximum.at(best, groups, trials.parent_score)
             now = trials.parent_score == best[groups]
             born = self.scored(pool, trials[now])
             found.append(_distinct(born[np.isfinite(born.score)]))
-            again = ~now & ~np.isin(keys, _keys(found[-1].members))
-            trials, keys = trials[again], keys[again]
+            again = ~now & ~contains(_hashes(found[-1].members), hashes)
+            trials, hashes = trials[again], hashes[again]
         return Hypotheses.joined(found)
 
     def _worth_keeping(self, hypotheses: Hypotheses, leaders: "_Leaders") -> Bools:
@@ -192,12 +217,15 @@ class Grower:
         A tracklet whose best hypothesis is much larger keeps no small ones. Otherwise an object
         that waits for promotion would fill the tree with every subset of its tracklets.
         """
-        which, place = np.nonzero(hypotheses.members >= 0)
-        rows, sizes = hypotheses.members[which, place], hypotheses.sizes[which]
-        places = ranks(rows * (MAX_MEMBERS + 1) + sizes, hypotheses.score[which])
-        trailing = sizes + _LAG < leaders.sizes[rows]
-        trailing &= hypotheses.score[which] + _SCORE_LAG < leaders.scores[rows]
-        wanted = (places < self.settings.hypotheses_per_tracklet) & ~trailing
+        which, rows = hypotheses.memberships()
+        sizes, scores = hypotheses.sizes[which], hypotheses.score[which]
+        best = among_best(
+            rows * MAX_MEMBERS + sizes - 1, scores, self.settings.hypotheses_per_tracklet
+        )
+        trailing = (sizes + _LAG < leaders.sizes[rows]) & (
+            scores + _SCORE_LAG < leaders.scores[rows]
+        )
+        wanted = best & ~trailing
         kept = np.zeros(len(hypotheses), np.bool_)
         kept[which[wanted]] = True
         return kept
@@ -211,11 +239,11 @@ def _within_budget(trials: _Trials, budget: int) -> tuple[_Trials, int]:
     """
     places = ranks(trials.added * (MAX_MEMBERS + 1) + trials.sizes, trials.promise)
     order = np.lexsort((-trials.promise, -trials.sizes, places))
-    keys = _keys(trials.members)
-    distinct = order[np.sort(np.unique(keys[order], return_index=True)[1])]
+    hashes = _hashes(trials.members)
+    distinct = order[np.sort(np.unique(hashes[order], return_index=True)[1])]
     paid = distinct[np.cumsum(trials.sizes[distinct]) <= budget]
     note_exhausted("hypothesis_fits", len(distinct) - len(paid))
-    return trials[np.isin(keys, keys[paid])], int(trials.sizes[paid].sum())
+    return trials[contains(hashes[paid], hashes)], int(trials.sizes[paid].sum())
 
 
 class _Leaders:
@@ -225,28 +253,25 @@ class _Leaders:
         self.scores, self.sizes = np.full(rows, -np.inf), np.zeros(rows, np.int64)
 
     def note(self, hypotheses: Hypotheses) -> None:
-        which, place = np.nonzero(hypotheses.members >= 0)
-        rows, scores = hypotheses.members[which, place], hypotheses.score[which]
+        which, rows = hypotheses.memberships()
+        scores = hypotheses.score[which]
         np.maximum.at(self.scores, rows, scores)
         best = scores == self.scores[rows]
         self.sizes[rows[best]] = hypotheses.sizes[which[best]]
 
 
-def _keys(members: Ints) -> Ints:
-    """A 64-bit hash of each set."""
-    keys = np.zeros(len(members), np.uint64)
-    for rows in (members + 1).astype(np.uint64).T:
-        keys = (keys ^ (keys >> np.uint64(29)) ^ rows) * np.uint64(0xBF58476D1CE4E5B9)
-    return keys.view(np.int64)
+def _hashes(members: Ints) -> Ints:
+    """A 64-bit hash of each set. The sum wraps around."""
+    return members @ _HASH_FACTORS
 
 
 def _distinct(hypotheses: Hypotheses) -> Hypotheses:
     """Keep the best of the fits that have the same members and converged to the same orbit."""
-    keys, motion = _keys(hypotheses.members), hypotheses.elements[:, 0]
-    order = np.lexsort((motion, keys))
+    hashes, motion = _hashes(hypotheses.members), hypotheses.elements[:, 0]
+    order = np.lexsort((motion, hashes))
     # Within this, osculating mean motions at different epochs may be those of one orbit.
     close = 3.0 * np.sqrt(hypotheses.covariance[order, 0, 0]) + 1e-4 * motion[order]
-    apart = (np.diff(keys[order]) != 0) | (np.diff(motion[order]) > close[1:])
+    apart = (np.diff(hashes[order]) != 0) | (np.diff(motion[order]) > close[1:])
     orbits = np.zeros_like(order)
     orbits[order[1:]] = np.cumsum(apart)
     return hypotheses[ranks(orbits, hypotheses.score) == 0]

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -14,17 +14,19 @@ class Columns:
     """A base for frozen dataclasses whose fields all run over the same records."""
 
     def __len__(self) -> int:
-        return len(next(iter(vars(self).values())))
+        return len(getattr(self, self.__match_args__[0]))
 
     def __getitem__(self, which: Ints | Bools | slice) -> Self:
         if isinstance(which, slice):
-            return type(self)(**{name: column[which] for name, column in vars(self).items()})
+            return type(self)(*[column[which] for column in self._columns()])
         # `take` copies whole rows several times as fast as indexing by a mask does.
-        rows = np.arange(len(self))[which]
-        return type(self)(**{name: column.take(rows, 0) for name, column in vars(self).items()})
+        rows = np.arange(len(self))[which] if which.dtype == np.bool_ else which
+        return type(self)(*[column.take(rows, 0) for column in self._columns()])
 
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
         """The records of one part or more, in order."""
-        columns = {name: [getattr(part, name) for part in parts] for name in vars(parts[0])}
-        return cls(**{name: np.concatenate(column) for name, column in columns.items()})
+        return cls(*map(np.concatenate, zip(*[part._columns() for part in parts], strict=True)))
+
+    def _columns(self) -> list[Any]:
+        return [getattr(self, name) for name in self.__match_args__]

@@ -1,5 +1,6 @@
 """Generation and scoring for tracklets that fix no orbit of their own."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -8,7 +9,7 @@ import numpy as np
 from skyledger.astro.constants import DAY_S
 from skyledger.compiled import in_parallel
 from skyledger.estimation.batch.dynamics import with_usual_coefficients
-from skyledger.linking.hypotheses import Extensions, Hypotheses, Seeds, members_of
+from skyledger.linking.hypotheses import MAX_MEMBERS, Extensions, Hypotheses, Seeds, members_of
 from skyledger.linking.optical import odds
 from skyledger.linking.optical.admissible import RANGES_KM, WIDTH, Bounds, admissible_regions
 from skyledger.linking.optical.gate import bending, gate
@@ -64,7 +65,9 @@ class OpticalGenerator:
 
     def extensions(self, pool: Pool, hypotheses: Hypotheses, rows: Ints) -> Extensions:
         """The rows that pass the gates of each hypothesis, and uncertainty pruning."""
-        found = gate(self._regions(pool), rows, hypotheses, self._bounds)
+        with_room = np.flatnonzero(hypotheses.sizes < MAX_MEMBERS)
+        found = gate(self._regions(pool), rows, hypotheses[with_room], self._bounds)
+        found = replace(found, parents=with_room[found.parents])
         gaps_s = np.abs(hypotheses.tt_s[found.parents] - pool.tt_s[found.rows])
         joined = np.column_stack([found.rows, hypotheses.members[found.parents]])
         found = found[~pool.clashes(joined) & (gaps_s <= self._settings.linking.span_days * DAY_S)]

@@ -16,13 +16,15 @@ from skyledger.linking.hypotheses import (
     Extensions,
     Hypotheses,
     Seeds,
+    contains,
     members_of,
     ranks,
 )
-from skyledger.linking.mean_orbits import Matches, match, mean_orbits
+from skyledger.linking.mean_orbits import Matcher, Matches, MeanOrbits, mean_orbits
+from skyledger.linking.orbit_index import KEY_WIDTH
 from skyledger.linking.pool import Pool
 from skyledger.linking.population import LOG_CROWDING, log_look_alikes
-from skyledger.linking.scoring import fits_well, misfit, summed
+from skyledger.linking.scoring import fits_well, misfit
 from skyledger.model.arrays import Bools, Floats, Ints
 from skyledger.model.budgets import note_exhausted
 from skyledger.model.orbit import DRAG, MOTION
@@ -37,6 +39,44 @@ _PROMOTABLE_IN_CROWD = 8.0  # against the local density
 _SETTLED_SIZE, _SETTLED_BRANCHES = 4, 3  # an orbit from this many tracks needs few extensions
 _STEADY_THRUST_S = DAY_S  # the longest arc over which a thrust is first sought
 _THRUSTING_SHARE = 0.05  # of unknown objects in round, low orbits
+_COASTING, _THRUSTING = range(2)
+
+
+def search_keys(pool: Pool, hypotheses: Hypotheses) -> Floats:
+    """Shape (M, 2, KEY_WIDTH): each hypothesis's keys for `OrbitIndex`, coasting and thrusting.
+
+    The second is NaN but for a short arc that has not yet measured its drag. Neither changes while
+    the hypothesis lives.
+    """
+    keys = np.full((len(hypotheses), 2, KEY_WIDTH), np.nan)
+    if not len(hypotheses):
+        return keys
+    keys[:, _COASTING] = _coasting(hypotheses, np.arange(len(hypotheses))).keys
+    times = np.where(hypotheses.members >= 0, pool.tt_s[hypotheses.members], np.nan)
+    short = np.fmax.reduce(times, axis=1) - np.fmin.reduce(times, axis=1) < _STEADY_THRUST_S
+    scales = AnalyticDynamics().priors(hypotheses.tt_s, hypotheses.elements)[:, 0, 1]
+    unmeasured = hypotheses.covariance[:, DRAG, DRAG] > (0.5 * scales) ** 2
+    if len(which := np.flatnonzero(short & unmeasured & may_thrust(hypotheses.elements))):
+        keys[which, _THRUSTING] = _thrusting(hypotheses, which).keys
+    return keys
+
+
+def _coasting(hypotheses: Hypotheses, which: Ints) -> MeanOrbits:
+    arcs = hypotheses[which]
+    return mean_orbits(arcs.tt_s, arcs.elements, arcs.covariance)
+
+
+def _thrusting(hypotheses: Hypotheses, which: Ints) -> MeanOrbits:
+    """The orbits of short arcs, if their objects thrust along the track.
+
+    An arc that has not yet measured its drag has the prior's variance for it, and no room for
+    thrust. So the variance of thrust is added, along the direction that the arc leaves free.
+    """
+    arcs = hypotheses[which]
+    free = arcs.covariance[:, DRAG] / arcs.covariance[:, DRAG, DRAG, None]
+    free *= THRUST_SCALE_M_S2 / analytic_drag_m_s2(arcs.elements)[:, None]
+    covariance = arcs.covariance + free[:, :, None] * free[:, None, :]
+    return mean_orbits(arcs.tt_s, arcs.elements, covariance)
 
 
 class RadarGenerator:
@@ -50,10 +90,9 @@ class RadarGenerator:
 
     def seeds(self, pool: Pool, first_fresh: int) -> Seeds:
         """The likeliest pairs that each fresh row makes with an earlier one, in order."""
-        rows = np.flatnonzero(pool.has_orbit & ~pool.in_tight_train)
-        fresh = rows[rows >= first_fresh]
-        pairs = match(pool.mean[fresh], pool.mean[rows], *self._gate, 2 * self._branches)
-        pairs = replace(pairs, first=fresh[pairs.first], second=rows[pairs.second])
+        fresh = pool.gated_rows[pool.gated_rows >= first_fresh]
+        pairs = pool.matcher.match(pool.mean[fresh], *self._gate, 2 * self._branches)
+        pairs = replace(pairs, first=fresh[pairs.first])
         pairs = pairs[pairs.second < pairs.first]
         pairs = pairs[pool.within_safe_gap(pairs.first[:, None], pairs.second)]
         pairs = pairs[_likeliest(pairs, self._branches)]
@@ -61,55 +100,59 @@ class RadarGenerator:
         elements = pool.initial.elements[pairs.first] + pairs.corrections
         return Seeds(members, pool.tt_s[pairs.first], elements)
 
-    def extensions(self, pool: Pool, hypotheses: Hypotheses, rows: Ints) -> Extensions:
-        """The likeliest of these rows for each hypothesis."""
-        rows = rows[~pool.in_tight_train[rows]]
-        orbits = mean_orbits(hypotheses.tt_s, hypotheses.elements, hypotheses.covariance)
-        found = match(orbits, pool.mean[rows], *self._gate, self._branches + MAX_MEMBERS)
-        found = Matches.joined([found, self._if_thrusting(pool, hypotheses, rows, found)])
-        found = found[(hypotheses.members[found.first] != rows[found.second, None]).all(axis=1)]
-        found = found[pool.within_safe_gap(hypotheses.members[found.first], rows[found.second])]
+    def extensions(
+        self, pool: Pool, hypotheses: Hypotheses, keys: Floats, first_row: int
+    ) -> Extensions:
+        """The likeliest rows from `first_row` on, for each hypothesis. `keys` are `search_keys`."""
+        rows = pool.gated_rows[pool.gated_rows >= first_row]
+        matcher = Matcher(pool.mean, rows) if first_row else pool.matcher
+        has_room = hypotheses.sizes < MAX_MEMBERS
+        which = np.flatnonzero(has_room)
+        found = matcher.match_keys(
+            keys[which, _COASTING],
+            lambda places: _coasting(hypotheses, which[places]),
+            *self._gate,
+            self._branches + MAX_MEMBERS,
+        )
+        found = replace(found, first=which[found.first])
+        timely = _within_steady_thrust(hypotheses.tt_s, pool.tt_s[rows])
+        if len(arcs := np.flatnonzero(has_room & timely & np.isfinite(keys[:, _THRUSTING, 0]))):
+            further = self._if_thrusting(matcher, hypotheses, keys, arcs)
+            known = found.first * len(pool) + found.second
+            further = further[~contains(known, further.first * len(pool) + further.second)]
+            found = Matches.joined([found, further])
+
+        members = hypotheses.members[found.first]
+        new = (members != found.second[:, None]).all(axis=1)
+        found = found[new & pool.within_safe_gap(members, found.second)]
         settled = hypotheses.sizes[found.first] >= _SETTLED_SIZE
         found = found[_likeliest(found, np.where(settled, _SETTLED_BRANCHES, self._branches))]
         elements = hypotheses.elements[found.first] + found.corrections
-        return Extensions(found.first, rows[found.second], elements, found.log_likelihood)
+        return Extensions(found.first, found.second, elements, found.log_likelihood)
 
     def _if_thrusting(
-        self, pool: Pool, hypotheses: Hypotheses, rows: Ints, coasting: Matches
+        self, matcher: Matcher, hypotheses: Hypotheses, keys: Floats, arcs: Ints
     ) -> Matches:
-        """The further rows that a short arc would reach if its object thrusts along the track.
-
-        An arc that has not yet measured its drag has the prior's variance for it, and no room for
-        thrust. So the variance of thrust is added, along the direction that the arc leaves free.
-        """
-        times = np.where(hypotheses.members >= 0, pool.tt_s[hypotheses.members], np.nan)
-        scales = AnalyticDynamics().priors(hypotheses.tt_s, hypotheses.elements)[:, 0, 1]
-        unmeasured = hypotheses.covariance[:, DRAG, DRAG] > (0.5 * scales) ** 2
-        short = np.nanmax(times, axis=1) - np.nanmin(times, axis=1) < _STEADY_THRUST_S
-        timely = _within_steady_thrust(hypotheses.tt_s, pool.tt_s[rows])
-        which = np.flatnonzero(short & unmeasured & timely & may_thrust(hypotheses.elements))
-        if not len(which):
-            return coasting[:0]
-        arcs = hypotheses[which]
-        free = arcs.covariance[:, DRAG] / arcs.covariance[:, DRAG, DRAG, None]
-        free *= THRUST_SCALE_M_S2 / analytic_drag_m_s2(arcs.elements)[:, None]
-        covariance = arcs.covariance + free[:, :, None] * free[:, None, :]
-        orbits = mean_orbits(arcs.tt_s, arcs.elements, covariance)
-        near = np.flatnonzero(_within_steady_thrust(pool.tt_s[rows], arcs.tt_s))
-        others = pool.mean[rows[near]]
-        found = match(orbits, others, _STEADY_THRUST_S, self._gate[1], self._branches)
+        """The rows that these short arcs would reach if their objects thrust along the track."""
+        found = matcher.match_keys(
+            keys[arcs, _THRUSTING],
+            lambda places: _thrusting(hypotheses, arcs[places]),
+            _STEADY_THRUST_S,
+            self._gate[1],
+            self._branches,
+        )
         likelihood = found.log_likelihood + np.log(_THRUSTING_SHARE)
-        found = Matches(which[found.first], near[found.second], likelihood, found.corrections)
-        known = coasting.first * len(rows) + coasting.second
-        return found[~np.isin(found.first * len(rows) + found.second, known)]
+        return replace(found, first=arcs[found.first], log_likelihood=likelihood)
 
     def score(self, pool: Pool, hypotheses: Hypotheses) -> Floats:
         """The log odds by Laplace's approximation, with the scale of the noise marginalised."""
         added, freedom = misfit(pool, hypotheses.members, hypotheses.chi_squared)
         penalty = 0.5 * (_NOISE_FREEDOM + freedom) * np.log1p(added / _NOISE_FREEDOM)
-        alike = log_look_alikes(pool.summary)
-        alone = np.where(pool.has_orbit, pool.initial.log_volume + LOG_CROWDING, alike)
-        score = hypotheses.log_volume + LOG_CROWDING - summed(alone, hypotheses.members) - penalty
+        which, rows = hypotheses.memberships()
+        alone, orbitless = pool.initial.log_volume[rows] + LOG_CROWDING, ~pool.has_orbit[rows]
+        if orbitless.any():
+            alone[orbitless] = log_look_alikes(pool.summary[rows[orbitless]])
+        score = hypotheses.log_volume + LOG_CROWDING - np.bincount(which, alone) - penalty
         score -= _crowd_penalty(pool, hypotheses)
         return np.where(fits_well(added, freedom, self._settings), score, -np.inf)
 

@@ -185,7 +185,7 @@ def _reopened(
 ) -> Tree:
     """A proposal that lost some of its tracklets was not refused: what is left may try again."""
     left = {key for keys in answered if not {*keys} <= ucts.keys() for key in keys}
-    touched = tree.hypotheses.having(tree.pool.among(left))
+    touched = tree.hypotheses.having(tree.pool.among(left & ucts.keys()))
     return replace(tree, proposed=tree.proposed & ~touched)
 
 

@@ -4,7 +4,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from skyledger.linking.hypotheses import MAX_MEMBERS, Hypotheses, members_of
+from skyledger.linking.hypotheses import MAX_MEMBERS, Hypotheses, contains, members_of
+from skyledger.linking.radar.generation import search_keys
 from skyledger.linking.tree import Tree
 from skyledger.model.attributable import Attributable
 from skyledger.store.linking_tables import StoredHypothesis, TreeHead
@@ -43,9 +44,10 @@ def read_tree(
 
     numbers = np.array([*old.numbers.tolist(), *stored], dtype=np.int64)
     proposed = np.array([*old.proposed, *(h.proposed for h in stored.values())], dtype=np.bool_)
-    hypotheses = Hypotheses.joined([old.hypotheses, _as_columns([*stored.values()], row_of)])
-    order = numbers.argsort()
-    return Tree(pool, hypotheses[order], numbers[order], proposed[order], head.next_number)
+    read, order = _as_columns([*stored.values()], row_of), numbers.argsort()
+    hypotheses = Hypotheses.joined([old.hypotheses, read])[order]
+    keys = np.concatenate([old.search_keys, search_keys(pool, read)])[order]
+    return Tree(pool, hypotheses, keys, numbers[order], proposed[order], head.next_number)
 
 
 def _as_columns(stored: Sequence[StoredHypothesis], row_of: Mapping[str, int]) -> Hypotheses:
@@ -63,9 +65,9 @@ def _as_columns(stored: Sequence[StoredHypothesis], row_of: Mapping[str, int]) -
 def write_changes(
     transaction: Transaction, table: Table[StoredHypothesis], before: Tree, after: Tree
 ) -> None:
-    for number in np.setdiff1d(before.numbers, after.numbers, assume_unique=True).tolist():
+    for number in before.numbers[~contains(after.numbers, before.numbers)].tolist():
         transaction.delete(table, str(number))
-    same = np.isin(2 * after.numbers + after.proposed, 2 * before.numbers + before.proposed)
+    same = contains(2 * before.numbers + before.proposed, 2 * after.numbers + after.proposed)
     hypotheses = after.hypotheses
     for row in np.flatnonzero(~same).tolist():
         stored = StoredHypothesis(
