@@ -15,15 +15,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skyledger.astro.analytic import ADVANCE, APSE, NODE, secular_rates
+from skyledger.astro.analytic import ADVANCE, APSE, NODE, mean_elements, secular_rates
+from skyledger.astro.constants import MU_KM3_S2
 from skyledger.astro.elements import cartesian_jacobian, semi_major_axis_km
 from skyledger.astro.kepler import wrapped
 from skyledger.compiled import allocating_kernel, kernel
 from skyledger.estimation.filter.multiple_model import Filter, Known
 from skyledger.estimation.gaussians import to_cartesian
 from skyledger.linking.mean_orbits import MeanOrbits
-from skyledger.model.arrays import Floats, Ints
-from skyledger.model.orbit import LONGITUDE, MOTION, STATE_SIZE
+from skyledger.model.arrays import Floats, Ints, stacked
+from skyledger.model.orbit import LONGITUDE, MOTION, STATE_SIZE, Estimate
 
 SAMPLES_PER_TURN = 48
 """With this many, relative motion is nearly straight between samples."""
@@ -50,6 +51,12 @@ class Drifting(NamedTuple):
     @classmethod
     def of(cls, orbits: MeanOrbits) -> "Drifting":
         return cls(orbits.tt_s, orbits.elements, secular_rates(orbits.elements))
+
+    @classmethod
+    def from_estimates(cls, estimates: Sequence[Estimate]) -> "Drifting":
+        tt_s = np.array([estimate.tt_s for estimate in estimates])
+        mean, _ = mean_elements(tt_s, stacked([e.elements for e in estimates], STATE_SIZE))
+        return cls(tt_s, mean, secular_rates(mean))
 
 
 @np.errstate(invalid="ignore")  # a failed prediction is NaN
@@ -99,9 +106,26 @@ def weigh_impulses(
 def closest_approaches(relative: Floats, step_s: float) -> tuple[Floats, Floats]:
     """From relative states (..., 6), the least distance within a step of each, and its delay."""
     apart, speed = relative[..., :3], relative[..., 3:]
-    delay_s = -(apart * speed).sum(axis=-1) / np.maximum((speed * speed).sum(axis=-1), 1e-300)
+    delay_s = -_dots(apart, speed) / np.maximum(_dots(speed, speed), 1e-300)
     delay_s = np.clip(delay_s, -step_s, step_s)
-    return np.linalg.norm(apart + delay_s[..., None] * speed, axis=-1), delay_s
+    nearest = apart + delay_s[..., None] * speed
+    return np.sqrt(_dots(nearest, nearest)), delay_s
+
+
+def least_distances_km(relative: Floats, within_s: float, perigee_km: float) -> Floats:
+    """From relative states (..., 6), a lower bound on the distance within some time of each.
+
+    A gravity gradient G, at most 2μ/r³, bends the relative path from a straight line by under
+    (cosh(√G t) - 1)(|r| + |v| t). That is doubled here, for other forces and for second order.
+    """
+    apart, speed = relative[..., :3], relative[..., 3:]
+    furthest_km = np.sqrt(_dots(apart, apart)) + within_s * np.sqrt(_dots(speed, speed))
+    bending = 2 * (np.cosh(min(within_s * math.sqrt(2 * MU_KM3_S2 / perigee_km**3), 10.0)) - 1)
+    return np.asarray(closest_approaches(relative, within_s)[0] - bending * furthest_km)
+
+
+def _dots(first: Floats, second: Floats) -> Floats:
+    return np.asarray(np.einsum("...i,...i->...", first, second))
 
 
 @allocating_kernel

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import logsumexp
 
 from skyledger.astro.constants import DAY_S
 from skyledger.correlation.encounters import (
@@ -14,8 +13,6 @@ from skyledger.correlation.encounters import (
     weigh_impulses,
 )
 from skyledger.estimation.filter.multiple_model import Filter
-from skyledger.estimation.gaussians import stack
-from skyledger.linking.mean_orbits import mean_orbits
 from skyledger.model.arrays import Floats
 from skyledger.model.budgets import note_exhausted
 from skyledger.model.catalogue import Entry
@@ -47,7 +44,7 @@ def missing_sources(
         return []
     new = [*((arc, arc.visits[0].tt_s) for arc in arcs), *newcomers]
     everyone = [*missing, *(entry for entry, _ in new)]
-    orbits = Drifting.of(mean_orbits(*stack([e.estimate for e in everyone if e.estimate])))
+    orbits = Drifting.from_estimates([e.estimate for e in everyone if e.estimate])
     last_tt_s = np.array([entry.visits[-1].tt_s for entry in missing])
     eccentricities = np.linalg.norm(orbits.elements[:, 1:3], axis=1)
     limits = np.asarray(np.interp(eccentricities, _ECCENTRICITIES, _FASTEST_KM_S))
@@ -69,13 +66,29 @@ def missing_sources(
     return [(arcs[places[i]], missing[sources[columns[i]]]) for i in best]
 
 
-def log_burn_density(
-    orbit_filter: Filter, settings: CorrelationSettings, missing: Entry, arc: Entry
-) -> float:
-    """The log density of the arc's orbit if one large burn led to it, times the chance of that.
+def log_burn_densities(
+    orbit_filter: Filter, settings: CorrelationSettings, pairs: Sequence[tuple[Entry, Entry]]
+) -> Floats:
+    """For each arc and missing object, the log density of the arc's orbit if one large burn led to
+    it, times the chance of that.
 
     The integral over the burn's time is a sum over the closest approaches of the two paths.
     """
+    approaches = [_approaches(orbit_filter, missing, arc) for arc, missing in pairs]
+    owners = np.repeat(np.arange(len(pairs)), [len(tt_s) for tt_s, _ in approaches])
+    log_densities = np.full(len(pairs), -np.inf)
+    if len(owners):
+        after, before = zip(*(pairs[owner] for owner in owners), strict=True)
+        tt_s = np.concatenate([tt_s for tt_s, _ in approaches])
+        steps_s = np.array([step_s for _, step_s in approaches])[owners]
+        burns = weigh_impulses(orbit_filter, before, after, tt_s, steps_s, _SPEEDS_M_S)
+        chances = _LARGE_SHARE * settings.burns_per_day / DAY_S * steps_s * np.sqrt(2 * np.pi)
+        np.logaddexp.at(log_densities, owners, burns.log_density + np.log(chances))
+    return log_densities
+
+
+def _approaches(orbit_filter: Filter, missing: Entry, arc: Entry) -> tuple[Floats, float]:
+    """The times of the two paths' closest approaches, and the step at which they were sampled."""
     assert missing.estimate and arc.estimate
     start_tt_s, end_tt_s = missing.visits[-1].tt_s, arc.visits[0].tt_s
     motion = max(missing.estimate.elements[MOTION], arc.estimate.elements[MOTION])
@@ -87,15 +100,10 @@ def log_burn_density(
         [missing.estimate, arc.estimate], np.tile(tt_s, (2, 1))
     )
     miss_km, delay_s = closest_approaches(after - before, 0.5 * step_s)
-    padded = np.pad(miss_km, 1, constant_values=np.inf)
+    padded = np.concatenate([[np.inf], miss_km, [np.inf]])
     dips = np.flatnonzero((miss_km <= padded[:-2]) & (miss_km < padded[2:]))
     dips = dips[np.argsort(miss_km[dips], kind="stable")[:_TIMES_WEIGHED]]
-    if not (count := len(dips)):
-        return -np.inf
-    when = (tt_s + delay_s)[dips], np.full(count, step_s)
-    burns = weigh_impulses(orbit_filter, [missing] * count, [arc] * count, *when, _SPEEDS_M_S)
-    chance = _LARGE_SHARE * settings.burns_per_day / DAY_S * step_s * np.sqrt(2 * np.pi)
-    return float(logsumexp(burns.log_density) + np.log(chance))
+    return (tt_s + delay_s)[dips], float(step_s)
 
 
 def due_tt_s(entry: Entry) -> float:

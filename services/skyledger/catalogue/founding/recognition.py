@@ -15,7 +15,7 @@ from scipy.special import betaln, softmax
 
 from skyledger.catalogue.engine import Engine
 from skyledger.catalogue.founding.candidates import in_trains
-from skyledger.correlation.large_burns import log_burn_density
+from skyledger.correlation.large_burns import log_burn_densities
 from skyledger.correlation.orbit_to_orbit import compare
 from skyledger.linking.confirmation import analytic_elements, confirm
 from skyledger.model.arrays import Floats
@@ -124,11 +124,13 @@ def _weigh(
     given = arcs, entries, tt_s, in_turn, crowded
     log_odds, burnt, log_other = compare(engine.filter, settings, *given)
     detectability = engine.catalogue.detectability()
+    lost = [pair for pair in pairs if pair in missing]
+    after_burn = dict(zip(lost, log_burn_densities(engine.filter, settings, lost), strict=True))
     for row, (arc, entry) in enumerate(pairs):
         if not visits[entry] and not entry.tracklet_count:  # the sensors may be unable to see it
             log_odds[row] += detectability.log_rate(entry, seen=False)
         if (arc, entry) in missing:
-            large = log_burn_density(engine.filter, settings, entry, arc) - log_other[row]
+            large = after_burn[arc, entry] - log_other[row]
             burnt[row] = softmax([large, log_odds[row]]) @ [1.0, burnt[row]]
             log_odds[row] = np.logaddexp(log_odds[row], large)
         # Two objects this close would share passes. If they never did, each was missed at every
