@@ -6,9 +6,10 @@ from msgspec.structs import replace
 
 from skyledger.astro.constants import DAY_S
 from skyledger.linking import mean_orbits
-from skyledger.linking.hypotheses import MAX_MEMBERS, members_of
+from skyledger.linking.hypotheses import MAX_MEMBERS, among_best, contains, members_of, ranks
 from skyledger.linking.orbit_index import OrbitIndex
 from skyledger.linking.pool import Pool
+from skyledger.linking.radar.generation import search_keys
 from skyledger.linking.selection import best_packing, choose
 from skyledger.linking.tree import Tree
 from skyledger.observations.attributables import compress
@@ -86,6 +87,32 @@ def test_the_index_loses_nothing_that_the_gate_would_pass(low, monkeypatch):
 
     monkeypatch.setattr(OrbitIndex, "nearest", every_pair)
     assert len(indexed) == len(mean_orbits.match(orbits, orbits, 14 * DAY_S, 1e-6, 100))
+
+
+def test_an_index_of_some_rows_finds_what_a_copy_of_them_would(low):
+    orbits = Pool.of([a for own in low.values() for a in own[:2]]).mean
+    rows, gate = np.arange(1, len(orbits), 3), (14 * DAY_S, 1e-6, 3)
+    found = mean_orbits.Matcher(orbits, rows).match(orbits, *gate)
+    expected = mean_orbits.match(orbits, orbits[rows], *gate)
+    assert found.first.tolist() == expected.first.tolist()
+    assert found.second.tolist() == rows[expected.second].tolist()
+    assert len(mean_orbits.Matcher(orbits, rows[:0]).match(orbits, *gate)) == 0 < len(found)
+
+
+def test_the_search_keys_stay_with_their_hypotheses(low):
+    given = [a for own in list(low.values())[:20] for a in own[:4]]
+    growing = grower()
+    tree = growing.grow(Tree.empty(), given[::2])
+    tree = growing.grow(tree.keeping_rows(np.arange(len(tree.pool)) % 5 > 0), given[1::2])
+    np.testing.assert_array_equal(tree.search_keys, search_keys(tree.pool, tree.hypotheses))
+    assert 0 < np.isnan(tree.search_keys[:, 1, 0]).sum() < len(tree.hypotheses)
+
+
+def test_the_short_cuts_agree_with_sorting():
+    groups, merit, values = np.random.default_rng(0).integers(20, size=(3, 60))
+    assert (among_best(groups, merit, 3) == (ranks(groups, merit) < 3)).all()
+    for known in (groups[:9], groups[:0]):
+        assert (contains(known, values) == np.isin(values, known)).all()
 
 
 def test_tracks_a_week_apart_get_the_right_count_of_revolutions(long_arc):

@@ -15,6 +15,7 @@ from skyledger.estimation.batch.initial_orbit import initial_orbits
 from skyledger.estimation.batch.least_squares import Fits
 from skyledger.linking.crowding import Crowding
 from skyledger.linking.mean_orbits import Matcher, MeanOrbits, mean_orbits
+from skyledger.linking.population import LOG_CROWDING
 from skyledger.model import attributable as column
 from skyledger.model.arrays import Bools, Floats, Ints, stacked
 from skyledger.model.attributable import Attributable
@@ -119,6 +120,11 @@ class Pool:
     @cached_property
     def has_orbit(self) -> Bools:
         return np.isfinite(self.initial.chi_squared)
+
+    @cached_property
+    def log_crowding_ratios(self) -> Floats:
+        """Of the density of unknown objects about each track's orbit to the general prior."""
+        return np.asarray(np.log1p(self.crowding.local_densities / np.exp(LOG_CROWDING)))
 
     @cached_property
     def safe_gaps_s(self) -> Floats:

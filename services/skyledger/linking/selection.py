@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from skyledger.compiled import allocating_kernel
-from skyledger.linking.hypotheses import MAX_MEMBERS, Hypotheses, Seeds, members_of
+from skyledger.linking.hypotheses import MAX_MEMBERS, Hypotheses, Seeds, contains, members_of
 from skyledger.linking.tree import Grower, Tree
 from skyledger.model.arrays import Bools, Floats, Ints
 from skyledger.model.budgets import note_exhausted
@@ -28,9 +28,7 @@ def choose(grower: Grower, tree: Tree, held: Bools) -> tuple[Tree, Hypotheses, F
     if not len(promotable):
         return tree, Hypotheses.none(), np.empty(0)
     chosen = promotable[best_packing(hypotheses.members[promotable], hypotheses.score[promotable])]
-    incidence = _incidence(hypotheses.members, len(pool))
-    overlaps = (incidence[chosen] @ incidence.T).tocoo()
-    ours, others, shared = overlaps.row, overlaps.col, overlaps.data
+    ours, others, shared = _overlaps(hypotheses, chosen, len(pool))
     inside = shared == hypotheses.sizes[others]
 
     rivals = ~tree.proposed[others] & (~inside | (shared == hypotheses.sizes[chosen[ours]]))
@@ -48,7 +46,7 @@ def choose(grower: Grower, tree: Tree, held: Bools) -> tuple[Tree, Hypotheses, F
     going = np.concatenate([np.flatnonzero(whole), trimmed[still_promotable]])
     proposals = Hypotheses.joined([hypotheses[chosen[whole]], cores[still_promotable]])
     proposed = tree.proposed.copy()
-    proposed[others[inside & np.isin(ours, going)]] = True
+    proposed[others[inside & contains(going, ours)]] = True
     probability = 1.0 / (1.0 + rival_odds[going] + np.exp(-np.maximum(proposals.score, -50.0)))
     return replace(tree, proposed=proposed), proposals, probability
 
@@ -60,10 +58,11 @@ def best_packing(members: Ints, score: Floats) -> Ints:
     and is then the optimum. Sets are taken by their share in it, then by score as in algorithm 4.
     """
     best, shares = np.argsort(-score, kind="stable")[:_MOST_SETS], np.zeros(len(score))
-    uses = _incidence(members[best], members.max(initial=0) + 1).T.tocsr()
-    uses = uses[np.diff(uses.indptr) > 0]
-    if uses.nnz > uses.shape[0]:  # some member is contested
-        limits, options = np.ones(uses.shape[0]), {"maxiter": _MOST_PIVOTS}
+    which, place = np.nonzero(members[best] >= 0)
+    used, rows = np.unique(members[best[which], place], return_inverse=True)
+    if len(rows) > len(used):  # some member is contested
+        uses = sparse.csr_array((np.ones(len(rows)), (rows, which)), shape=(len(used), len(best)))
+        limits, options = np.ones(len(used)), {"maxiter": _MOST_PIVOTS}
         relaxed = linprog(-score[best], uses, limits, method="highs-ds", options=options)
         shares[best] = relaxed.x.round(6) if relaxed.success else 0.0
         note_exhausted("hypothesis_packing", len(score) - len(best) * relaxed.success)
@@ -105,10 +104,14 @@ def _costs_of_rivals(tree: Tree, chosen: Ints, rivals: Ints) -> Floats:
     return np.asarray(lost - gained)
 
 
-def _incidence(members: Ints, rows: int) -> sparse.csr_array:
-    which, place = np.nonzero(members >= 0)
-    entries = np.ones(len(which), np.int64), (which, members[which, place])
-    return sparse.csr_array(entries, shape=(len(members), rows))
+def _overlaps(hypotheses: Hypotheses, chosen: Ints, row_count: int) -> tuple[Ints, Ints, Ints]:
+    """Each place in `chosen`, with each hypothesis that shares members with it, and how many."""
+    places = np.full(row_count + 1, -1)
+    places[hypotheses.members[chosen]] = np.arange(len(chosen))[:, None]  # they are disjoint
+    which, rows = hypotheses.memberships()
+    pairs = (places[rows] * len(hypotheses) + which)[places[rows] >= 0]
+    pairs, shared = np.unique(pairs, return_counts=True)
+    return pairs // len(hypotheses), pairs % len(hypotheses), shared
 
 
 def _leads(tree: Tree, chosen: Ints, ours: Ints, rivals: Ints, shared: Ints) -> Floats:

@@ -178,8 +178,10 @@ def _crowd_penalty(pool: Pool, hypotheses: Hypotheses) -> Floats:
     Each track loses the log of the ratio, and the hypothesis as a whole wins their mean back. From
     three tracks on it wins half as much again, since its orbit resolves what one track blurs.
     """
-    ratios = np.log1p(pool.crowding.local_densities / np.exp(LOG_CROWDING))
+    ratios = pool.log_crowding_ratios
     penalty, crowded = np.zeros(len(hypotheses)), hypotheses.having(ratios > 0.1)
+    if not crowded.any():
+        return penalty
     members, sizes = hypotheses.members[crowded], hypotheses.sizes[crowded]
     own = np.sort(np.append(ratios, np.nan)[members], axis=1)
     # A noisy track may miss its neighbours, but it is in the same train as the other members.

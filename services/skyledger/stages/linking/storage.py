@@ -68,16 +68,18 @@ def write_changes(
     for number in before.numbers[~contains(after.numbers, before.numbers)].tolist():
         transaction.delete(table, str(number))
     same = contains(2 * before.numbers + before.proposed, 2 * after.numbers + after.proposed)
-    hypotheses = after.hypotheses
-    for row in np.flatnonzero(~same).tolist():
-        stored = StoredHypothesis(
-            after.pool.tracklet_ids(hypotheses.members[row]),
-            float(hypotheses.tt_s[row]),
-            hypotheses.elements[row],
-            hypotheses.covariance[row],
-            float(hypotheses.chi_squared[row]),
-            float(hypotheses.log_volume[row]),
-            float(hypotheses.score[row]),
-            bool(after.proposed[row]),
-        )
-        transaction.put(table, str(after.numbers[row]), stored)
+    changed = after.keeping(~same)
+    rows = changed.hypotheses
+    columns = zip(
+        map(after.pool.tracklet_ids, rows.members),
+        rows.tt_s.tolist(),
+        rows.elements,
+        rows.covariance,
+        rows.chi_squared.tolist(),
+        rows.log_volume.tolist(),
+        rows.score.tolist(),
+        changed.proposed.tolist(),
+        strict=True,
+    )
+    for number, fields in zip(changed.numbers.tolist(), columns, strict=True):
+        transaction.put(table, str(number), StoredHypothesis(*fields))
