@@ -78,7 +78,7 @@ def log_burn_densities(
     owners = np.repeat(np.arange(len(pairs)), [len(tt_s) for tt_s, _ in approaches])
     log_densities = np.full(len(pairs), -np.inf)
     if len(owners):
-        after, before = zip(*(pairs[owner] for owner in owners), strict=True)
+        after, before = zip(*(pairs[owner] for owner in owners.tolist()), strict=True)
         tt_s = np.concatenate([tt_s for tt_s, _ in approaches])
         steps_s = np.array([step_s for _, step_s in approaches])[owners]
         burns = weigh_impulses(orbit_filter, before, after, tt_s, steps_s, _SPEEDS_M_S)

@@ -33,7 +33,9 @@ class Seeds(Columns):
         """Whether each set contains a row of the pool that is flagged."""
         found = np.zeros(len(self), np.bool_)
         if flagged.any():
-            found[np.flatnonzero(np.append(flagged, False)[self.members]) // MAX_MEMBERS] = True
+            found[np.flatnonzero(np.append(flagged, False).take(self.members)) // MAX_MEMBERS] = (
+                True
+            )
         return found
 
     def memberships(self) -> tuple[Ints, Ints]:

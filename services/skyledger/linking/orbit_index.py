@@ -64,7 +64,7 @@ class OrbitIndex:
     def __init__(self, keys: Floats, rows: Ints | None = None) -> None:
         """Of all the keys, or of these rows."""
         rows = np.arange(len(keys)) if rows is None else rows
-        rows = rows[np.isfinite(keys.take(rows, 0) @ np.ones(KEY_WIDTH))]
+        rows = rows[np.isfinite(np.einsum("ni->n", keys.take(rows, 0)))]
         classes = np.ceil(0.5 * np.log2(np.maximum(keys[rows, _N_SIGMA], 1e-8))).astype(np.int16)
         order = np.lexsort((keys[rows, _N], classes))
         levels, sizes = np.unique(classes, return_counts=True)
@@ -125,7 +125,7 @@ def _write_nearest(
         for level in range(len(sigmas) if math.isfinite(drift + own) else 0):
             reach = 1.5 * drift + math.sqrt(gate * (own * own + sigmas[level] * sigmas[level]))
             block, end = starts[level], starts[level + 1]
-            block += np.searchsorted(lowest_motions[block + 1 : end], key[_N] - reach)
+            block = _last_below(lowest_motions, block, end, key[_N] - reach)
             while block < end and lowest_motions[block] <= key[_N] + reach:
                 lanes[0], lanes[1] = _distances(key, rows_of(blocks[block]), span_s, gate)
                 for lane in range(WIDTH if any_lane(lanes[0] < math.inf) else 0):
@@ -143,6 +143,15 @@ def _write_nearest(
                 count += 1
         left_out += max(found - most, 0)
     return count, left_out
+
+
+@kernel
+def _last_below(ascending: Floats, first: int, end: int, value: float) -> int:
+    """The last place before `end` that holds less than the value, but at least `first`."""
+    while end - first > 1:
+        middle = (first + end) // 2
+        first, end = (middle, end) if ascending[middle] < value else (first, middle)
+    return first
 
 
 @kernel

@@ -90,23 +90,23 @@ class Pool:
         return replace(pool, crowding=pool.crowding.with_neighbours(*tracks, len(self)))
 
     def __getitem__(self, kept: Bools) -> Self:
-        counts, flags = np.diff(self.packed.first), kept.tolist()
+        counts, flags, rows = np.diff(self.packed.first), kept.tolist(), np.flatnonzero(kept)
         return type(self)(
             list(compress(self.attributables, flags)),
             list(compress(self.ids, flags)),
-            self.start_tt_s[kept],
-            self.end_tt_s[kept],
-            self.sensor[kept],
-            self.summary[kept],
+            self.start_tt_s[rows],
+            self.end_tt_s[rows],
+            self.sensor[rows],
+            self.summary.take(rows, 0),
             Packed(
-                self.tt_s[kept],
-                np.concatenate([[0], np.cumsum(counts[kept])]),
+                self.tt_s[rows],
+                np.concatenate([[0], np.cumsum(counts[rows])]),
                 self.packed.points.compress(np.repeat(kept, counts), axis=0),
-                self.packed.systematic[kept],
+                self.packed.systematic.take(rows, 0),
             ),
-            self.initial[kept],
-            self.mean[kept],
-            self.crowding[kept],
+            self.initial[rows],
+            self.mean[rows],
+            self.crowding[rows],
         )
 
     @property

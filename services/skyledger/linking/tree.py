@@ -262,7 +262,7 @@ class _Leaders:
 
 def _hashes(members: Ints) -> Ints:
     """A 64-bit hash of each set. The sum wraps around."""
-    return members @ _HASH_FACTORS
+    return np.asarray(members @ _HASH_FACTORS)
 
 
 def _distinct(hypotheses: Hypotheses) -> Hypotheses:

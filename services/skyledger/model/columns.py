@@ -14,7 +14,7 @@ class Columns:
     """A base for frozen dataclasses whose fields all run over the same records."""
 
     def __len__(self) -> int:
-        return len(getattr(self, self.__match_args__[0]))
+        return len(next(iter(vars(self).values())))
 
     def __getitem__(self, which: Ints | Bools | slice) -> Self:
         if isinstance(which, slice):
@@ -29,4 +29,5 @@ class Columns:
         return cls(*map(np.concatenate, zip(*[part._columns() for part in parts], strict=True)))
 
     def _columns(self) -> list[Any]:
-        return [getattr(self, name) for name in self.__match_args__]
+        """The fields alone, without any cached property."""
+        return [getattr(self, name) for name in self.__dataclass_fields__]
