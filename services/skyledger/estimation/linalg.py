@@ -2,6 +2,7 @@
 
 import math
 
+from skyledger.astro.lanes import new_rows, rows_of
 from skyledger.compiled import kernel
 from skyledger.model.arrays import Floats
 
@@ -12,17 +13,18 @@ _SMALLEST_PIVOT = 1e-14  # of the diagonal entry; below this only rounding is le
 def cholesky(matrix: Floats, lower: Floats) -> int:
     """Write L with L Lᵀ = matrix. Return how many pivots had to be raised to stay positive."""
     repairs = 0
-    for i in range(len(matrix)):
-        for j in range(i + 1):
+    for j in range(len(matrix)):
+        rest = matrix[j, j]
+        for k in range(j):
+            rest -= lower[j, k] * lower[j, k]
+        floor = _SMALLEST_PIVOT * abs(matrix[j, j]) + 1e-300
+        repairs += rest < floor and matrix[j, j] != 0.0
+        pivot = lower[j, j] = math.sqrt(floor if rest < floor else rest)
+        for i in range(j + 1, len(matrix)):
             rest = matrix[i, j]
             for k in range(j):
                 rest -= lower[i, k] * lower[j, k]
-            if j < i:
-                lower[i, j], lower[j, i] = rest / lower[j, j], 0.0
-            else:
-                floor = _SMALLEST_PIVOT * abs(matrix[i, i]) + 1e-300
-                repairs += rest < floor and matrix[i, i] != 0.0
-                lower[i, i] = math.sqrt(floor if rest < floor else rest)
+            lower[i, j], lower[j, i] = rest / pivot, 0.0
     return repairs
 
 
@@ -75,6 +77,32 @@ def fold_rows(triangle: Floats, rows: Floats) -> float:
 
 
 @kernel
+def fold_padded_rows(triangle: Floats, rows: Floats) -> float:
+    """`fold_rows` for six unknowns, with each row of both arrays padded to one `Lanes`.
+
+    Rounding errors are left below the diagonal, in place of zeros.
+    """
+    upper, equations, products = rows_of(triangle), rows_of(rows), new_rows(1)
+    for i in range(6):
+        products[0] = 0.0
+        for k in range(len(rows)):
+            products[0] += rows[k, i] * equations[k]
+        below = products[0, i]
+        if below == 0.0:
+            continue
+        length = math.sqrt(triangle[i, i] ** 2 + below)
+        first = triangle[i, i] + length
+        along = (first * upper[i] + products[0]) * (1.0 / (length * first))
+        upper[i] = along * first - upper[i]
+        for k in range(len(rows)):
+            equations[k] -= along * rows[k, i]
+    left = 0.0
+    for k in range(len(rows)):
+        left += rows[k, 6] ** 2
+    return left
+
+
+@kernel
 def back_substitute(triangle: Floats, solution: Floats) -> None:
     """Solve R x = z for the array [R | z]."""
     n = len(triangle)
@@ -109,14 +137,18 @@ def write_posterior(lower: Floats, triangle: Floats, covariance: Floats) -> None
     R may be smaller than L, and is then the identity beyond its size.
     """
     n = len(lower)
-    for i in range(n):
-        for j in range(len(triangle)):
+    for j in range(len(triangle)):
+        inverse = 1.0 / triangle[j, j]
+        for i in range(n):
+            rest = lower[i, j]
             for k in range(j):
-                lower[i, j] -= lower[i, k] * triangle[k, j]
-            lower[i, j] /= triangle[j, j]
+                rest -= lower[i, k] * triangle[k, j]
+            lower[i, j] = rest * inverse
     for i in range(n):
         for j in range(i + 1):
             total = 0.0
-            for k in range(n):
+            for k in range(len(triangle)):
+                total += lower[i, k] * lower[j, k]
+            for k in range(len(triangle), j + 1):
                 total += lower[i, k] * lower[j, k]
             covariance[i, j] = covariance[j, i] = total

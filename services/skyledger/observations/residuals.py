@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skyledger.astro.constants import EARTH_RADIUS_KM, J2, MU_KM3_S2, TIDAL_GRADIENT_PER_S2
+from skyledger.astro.lanes import WIDTH, Lanes, Rows, new_rows, rows_of
 from skyledger.astro.measurements import sight
 from skyledger.astro.vectors import Vector, cross, dot, norm, plus, put, scaled, vector_at
 from skyledger.compiled import kernel, local_array
@@ -21,6 +22,7 @@ TIMING = 4
 """Where a row of `Packed.systematic` holds the sigma of the shared timing error."""
 
 WIDEST_EQUATION = 32
+_IDENTITY = np.eye(6, WIDTH)
 _STEP_RAD = 0.03  # the short arc's longest step, in orbital angle
 _TESSERAL_KM_S2 = 2e-7  # gravity beyond J2 at the Earth's surface, which the short arc omits
 
@@ -65,14 +67,13 @@ def write_equations(state: Floats, points: Floats, systematic: Floats, equations
 @kernel
 def write_raw_equations(state: Floats, points: Floats, equations: Floats) -> None:
     """Like `write_equations`, in rad, km and km/s; NaN where not measured."""
-    moved, transition = local_array(6), local_array(6, 6)
+    moved, transition = local_array(6), new_rows(6)
     for i in range(len(points)):
         point = points[i]
         site = point[column.SITE : column.SITE + 6]
-        follow_short_arc(state, point[column.OFFSET_S], moved, transition)
+        _integrate(state, point[column.OFFSET_S], moved, transition)
         x, y, z, range_km, range_rate_km_s = sight(moved, site)
         predicted, measured = (x, y, z), vector_at(point[column.DIRECTION :])
-        none = (0.0, 0.0, 0.0)
 
         # Angle residuals are stereographic coordinates about the measured direction. These do not
         # wrap, have no pole, and are not small for an object on the opposite side of the sky.
@@ -82,15 +83,16 @@ def write_raw_equations(state: Floats, points: Floats, equations: Floats) -> Non
             offset = stretch * dot(axis, predicted)
             turn = plus(axis, -0.5 * offset, measured)
             turn = scaled(stretch / range_km, plus(turn, -dot(turn, predicted), predicted))
-            _write_equation(turn, none, transition, -offset, equations[4 * i + k])
+            _write_equation(_times(turn, transition), -offset, equations[4 * i + k])
             axis = cross(measured, axis)
 
         miss_km = point[column.RANGE_KM] - range_km
-        _write_equation(predicted, none, transition, miss_km, equations[4 * i + 2])
+        _write_equation(_times(predicted, transition), miss_km, equations[4 * i + 2])
         relative = plus(vector_at(moved[3:]), -1.0, vector_at(site[3:]))
         sweep = scaled(1.0 / range_km, plus(relative, -range_rate_km_s, predicted))
         miss_km_s = point[column.RANGE_RATE_KM_S] - range_rate_km_s
-        _write_equation(sweep, predicted, transition, miss_km_s, equations[4 * i + 3])
+        partials = _times(sweep, transition) + _times(predicted, transition[3:])
+        _write_equation(partials, miss_km_s, equations[4 * i + 3])
 
 
 @kernel
@@ -106,13 +108,16 @@ def whiten(points: Floats, systematic: Floats, radius_km: float, equations: Floa
     for k in range(4):
         lever_km = max(radius_km - EARTH_RADIUS_KM, 200.0) if k < 2 else 1.0
         information = 0.0
-        sums.fill(0.0)
         for i in range(len(points)):
             weight = 1.0 / _variance(points[i], k, neglected_km_s2 / lever_km)
+            for j in range(width if weight > 0.0 else 0):
+                sums[j] = weight * equations[4 * i + k, j] + (sums[j] if information else 0.0)
             information += weight
             measured += weight > 0.0
-            for j in range(width if weight > 0.0 else 0):
-                sums[j] += weight * equations[4 * i + k, j]
+        if not information > 0.0:
+            for i in range(len(points)):
+                equations[4 * i + k].fill(0.0)
+            continue
         share = (1.0 - 1.0 / math.sqrt(1.0 + systematic[k] ** 2 * information)) / information
         for i in range(len(points)):
             weight = 1.0 / math.sqrt(_variance(points[i], k, neglected_km_s2 / lever_km))
@@ -143,12 +148,12 @@ def whiten_timing(state: Floats, points: Floats, sigma_time_s: float, equations:
     for row in range(4 * len(points)):
         motion = sigma_time_s * time_partial(state, pull, points[row // 4], equations[row])
         length_squared += motion**2
-        for j in range(equations.shape[1]):
+        for j in range(equations.shape[1] if motion else 0):
             along[j] += motion * equations[row, j]
     root = math.sqrt(1.0 + length_squared)
     for row in range(4 * len(points)):
         motion = sigma_time_s * time_partial(state, pull, points[row // 4], equations[row])
-        for j in range(equations.shape[1]):
+        for j in range(equations.shape[1] if motion else 0):
             equations[row, j] -= motion * along[j] / (root * (root + 1.0))
 
 
@@ -163,23 +168,36 @@ def time_partial(state: Floats, pull: Vector, point: Floats, equation: Floats) -
 
 
 @kernel
-def _write_equation(
-    by_position: Vector, by_velocity: Vector, transition: Floats, residual: float, equation: Floats
-) -> None:
+def _times(vector: Vector, rows: Rows) -> Lanes:
+    """A row vector times the first three rows of a matrix."""
+    return dot(vector, (rows[0], rows[1], rows[2]))
+
+
+@kernel
+def _write_equation(partials: Lanes, residual: float, equation: Floats) -> None:
+    row = new_rows(1)
+    row[0] = partials
     for j in range(6):
-        equation[j] = 0.0
-        for k in range(3):
-            equation[j] += by_position[k] * transition[k, j] + by_velocity[k] * transition[k + 3, j]
+        equation[j] = row[0, j]
     equation[RESIDUAL] = residual
 
 
 @kernel
 def follow_short_arc(state: Floats, elapsed_s: float, moved: Floats, transition: Floats) -> None:
     """Runge-Kutta-Nyström under J2. The transition matrix is that of the central field."""
-    position, velocity = vector_at(state), vector_at(state[3:])
+    rows = new_rows(6)
+    _integrate(state, elapsed_s, moved, rows)
     for i in range(6):
         for j in range(6):
-            transition[i, j] = 1.0 if i == j else 0.0
+            transition[i, j] = rows[i, j]
+
+
+@kernel
+def _integrate(state: Floats, elapsed_s: float, moved: Floats, transition: Rows) -> None:
+    """`follow_short_arc`, with each row of the transition matrix in one `Lanes`."""
+    position, velocity = vector_at(state), vector_at(state[3:])
+    for i in range(6):
+        transition[i] = rows_of(_IDENTITY)[i]
     turn_rad = abs(elapsed_s) * math.sqrt(MU_KM3_S2 / norm(position) ** 3)
     steps = 1 + int(turn_rad / _STEP_RAD) if turn_rad < 100.0 else 1
     step_s = elapsed_s / steps
@@ -197,17 +215,15 @@ def follow_short_arc(state: Floats, elapsed_s: float, moved: Floats, transition:
 
 
 @kernel
-def _drift_and_kick(transition: Floats, halfway_km: Vector, step_s: float) -> None:
+def _drift_and_kick(transition: Rows, halfway_km: Vector, step_s: float) -> None:
     radius_squared = dot(halfway_km, halfway_km)
     kick = step_s * MU_KM3_S2 / (radius_squared * math.sqrt(radius_squared))
-    for j in range(6):
-        outward = 0.0
-        for k in range(3):
-            transition[k, j] += 0.5 * step_s * transition[k + 3, j]
-            outward += 3.0 * halfway_km[k] * transition[k, j] / radius_squared
-        for k in range(3):
-            transition[k + 3, j] += kick * (outward * halfway_km[k] - transition[k, j])
-            transition[k, j] += 0.5 * step_s * transition[k + 3, j]
+    for k in range(3):
+        transition[k] += 0.5 * step_s * transition[k + 3]
+    outward = 3.0 / radius_squared * _times(halfway_km, transition)
+    for k in range(3):
+        transition[k + 3] += kick * (outward * halfway_km[k] - transition[k])
+        transition[k] += 0.5 * step_s * transition[k + 3]
 
 
 @kernel

@@ -1,12 +1,17 @@
-"""One mode's update: an iterated square-root information filter (SRIF; Bierman, 1977)."""
+"""One mode's update: an iterated square-root information filter (SRIF; Bierman, 1977).
+
+Equations and triangles have seven columns, and are `PADDED` so that a row is one vector operation.
+"""
 
 import math
 from typing import NamedTuple
 
 from skyledger.astro.elements import semi_major_axis_km, write_state_and_jacobian
+from skyledger.astro.lanes import WIDTH as PADDED
+from skyledger.astro.lanes import rows_of, spread
 from skyledger.astro.vectors import norm, plus, vector_at
 from skyledger.compiled import kernel, local_array
-from skyledger.estimation.linalg import back_substitute, fold_rows, start_from_unit_prior
+from skyledger.estimation.linalg import back_substitute, fold_padded_rows, start_from_unit_prior
 from skyledger.model.arrays import Floats
 from skyledger.model.attributable import SITE
 from skyledger.model.orbit import MOTION
@@ -32,7 +37,9 @@ class Tangent(NamedTuple):
     figures: Floats
     """The χ² that no orbit would remove, and about how many sigmas a step of one squared adds."""
     equations: Floats
-    """Room for four rows at each point."""
+    """Room for four rows at each point, as `write_equations` fills it."""
+    rows: Floats
+    """Room for as many padded ones."""
 
 
 @kernel
@@ -50,16 +57,16 @@ def iterate(
 
     The unknowns are ξ in elements = centre + L ξ, whose prior is the unit Gaussian. L is lower
     triangular, so only the first six are measured, and `triangle` receives their [R | z]. The
-    tangent is made anew only where the one at hand is too far off.
+    tangent is made anew only where the one at hand is too far off. `lower` has padded rows.
     """
-    rows, shift = local_array(6, 7), local_array(6)
+    rows, shift = local_array(6, PADDED), local_array(6)
     chi2, allowed_sigmas = math.inf, _STARTING_SIGMAS
     for _ in range(_MAX_ITERATIONS):
         if not _left_out_sigmas(tangent, elements) < allowed_sigmas:
             _linearise(elements, points, systematic, tangent)
         _write_whitened(tangent, centre, lower, 1.0 / sensor_factor, rows)
         start_from_unit_prior(triangle)
-        distance_squared, before = fold_rows(triangle, rows), chi2
+        distance_squared, before = fold_padded_rows(triangle, rows), chi2
         chi2 = distance_squared + tangent.figures[MISFIT] / sensor_factor**2
         back_substitute(triangle, shift)
         for i in range(6):
@@ -83,13 +90,11 @@ def _write_whitened(
 ) -> None:
     """The tangent's equations for ξ. Its triangle is upper and L is lower."""
     for i in range(6):
-        residual = tangent.triangle[i, RESIDUAL]
-        for j in range(6):
-            total = 0.0
-            for k in range(max(i, j), 6):
-                total += tangent.triangle[i, k] * lower[k, j]
-            rows[i, j] = weight * total
-            residual += tangent.triangle[i, j] * (tangent.about[j] - centre[j])
+        partials, residual = spread(0.0), tangent.triangle[i, RESIDUAL]
+        for k in range(i, 6):
+            partials += tangent.triangle[i, k] * rows_of(lower)[k]
+            residual += tangent.triangle[i, k] * (tangent.about[k] - centre[k])
+        rows_of(rows)[i] = weight * partials
         rows[i, RESIDUAL] = weight * residual
 
 
@@ -104,22 +109,18 @@ def _left_out_sigmas(tangent: Tangent, elements: Floats) -> float:
 
 @kernel
 def _linearise(elements: Floats, points: Floats, systematic: Floats, tangent: Tangent) -> None:
-    state, jacobian = local_array(6), local_array(6, 6)
-    equations, row = tangent.equations, local_array(6)
+    state, jacobian = local_array(6), local_array(6, PADDED)
+    jacobian.fill(0.0)
     write_state_and_jacobian(elements, state, jacobian)
-    write_equations(state, points, systematic, equations)
+    write_equations(state, points, systematic, tangent.equations)
+    rows, steepness = tangent.rows[: write_measured_rows(tangent, jacobian, 1.0)], 0.0
+    for k in range(len(rows)):
+        for i in range(1, 6):
+            steepness += rows[k, i] ** 2
     for i in range(6):
         tangent.about[i] = elements[i]
-        for j in range(7):
-            tangent.triangle[i, j] = 0.0
-    steepness = 0.0
-    for k in range(len(equations)):
-        equation = equations[k]
-        write_product(equation, jacobian, 1.0, row)
-        for i in range(6):
-            equation[i] = row[i]
-            steepness += row[i] ** 2 * (i != MOTION)
-    misfit = fold_rows(tangent.triangle, equations)
+        rows_of(tangent.triangle)[i] = 0.0
+    misfit = fold_padded_rows(tangent.triangle, rows)
 
     # The geometry bends over the range, and the orbit itself most sharply at perigee.
     axis_km = semi_major_axis_km(elements[MOTION])
@@ -127,6 +128,24 @@ def _linearise(elements: Floats, points: Floats, systematic: Floats, tangent: Ta
     range_km = norm(plus(position, -1.0, vector_at(points[0, SITE:])))
     bending = axis_km / range_km * max(axis_km / norm(position), 1.0) ** 2
     tangent.figures[MISFIT], tangent.figures[_CURVATURE] = misfit, math.sqrt(steepness) * bending
+
+
+@kernel
+def write_measured_rows(tangent: Tangent, jacobian: Floats, weight: float) -> int:
+    """Change the unknowns of `tangent.equations` by a padded matrix, into `tangent.rows`.
+
+    Equations of what was not measured are all zero, and are left out. Returns how many remain.
+    """
+    count = 0
+    for k in range(len(tangent.equations)):
+        equation, partials = tangent.equations[k], spread(0.0)
+        if equation[0] or equation[1] or equation[2] or equation[RESIDUAL]:
+            for i in range(6):
+                partials += equation[i] * rows_of(jacobian)[i]
+            rows_of(tangent.rows)[count] = weight * partials
+            tangent.rows[count, RESIDUAL] = weight * equation[RESIDUAL]
+            count += 1
+    return count
 
 
 @kernel

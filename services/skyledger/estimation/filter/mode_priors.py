@@ -7,6 +7,8 @@ import numpy as np
 
 from skyledger.astro.constants import DAY_S, EARTH_ROTATION_RAD_S
 from skyledger.astro.elements import semi_major_axis_km
+from skyledger.astro.lanes import WIDTH as LANES
+from skyledger.astro.lanes import rows_of
 from skyledger.compiled import kernel, local_array
 from skyledger.estimation.filter.osculation import add_unmapped, follow_longitude, write_slope
 from skyledger.estimation.filter.parts import Parts
@@ -54,15 +56,13 @@ def prepare(given: Parts, row: int, work: Workspace) -> None:
     centres, carried, parts = work
     mean, elapsed_s = given.means[row], given.elapsed_s[row]
     parts.fill(0.0)
-    for i in range(WIDTH):
-        for start in range(len(centres)):
+    for start in range(len(centres)):
+        for i in range(WIDTH):
             centres[start, i] = mean[i]
-            for j in range(WIDTH):
-                carried[start, i, j] = given.covariances[row, 0, i, j]
-        for j in range(WIDTH):
-            parts[NOISE, i, j] = given.covariances[row, 1, i, j]
-            parts[SURFACE, i, j] = given.covariances[row, 2, i, j]
-            parts[LIGHT, i, j] = given.covariances[row, 3, i, j]
+        _write_scaled(1.0, given.covariances[row, 0], carried[start])
+    _write_scaled(1.0, given.covariances[row, 1], parts[NOISE])
+    _write_scaled(1.0, given.covariances[row, 2], parts[SURFACE])
+    _write_scaled(1.0, given.covariances[row, 3], parts[LIGHT])
     in_slot = abs(mean[MOTION] / EARTH_ROTATION_RAD_S - 1.0) < _SYNCHRONOUS
     for i in range(6):
         unit = mean[MOTION] if i == MOTION else 1.0
@@ -79,7 +79,7 @@ def prepare(given: Parts, row: int, work: Workspace) -> None:
         periodic = _write_thrust_effect(mean, elapsed_s, k, effect, power)
         part = parts[ALONG_STEP if k == THRUST else NORMAL_STEP]
         for i in range(WIDTH):
-            for j in range(WIDTH):
+            for j in range(WIDTH if effect[i] else 0):
                 part[i, j] += effect[i] * effect[j] / (power[i] + power[j] + 1.0)
         _add_periodic(part, k, periodic**2)
         if carried[AS_PREDICTED, k, k] > 0.0:
@@ -87,8 +87,10 @@ def prepare(given: Parts, row: int, work: Workspace) -> None:
             _stop(centres[STOPPED], carried[STOPPED], k, effect, power, periodic)
 
     write_slope(mean, effect)
-    for manoeuvre in range(IMPULSE, PARTS):
-        follow_longitude(effect, parts[manoeuvre])
+    for impulse in range(IMPULSE, ALONG_STEP):
+        follow_longitude(effect, parts[impulse, :6])
+    for step in range(ALONG_STEP, PARTS):
+        follow_longitude(effect, parts[step])
 
 
 @kernel
@@ -158,16 +160,23 @@ def _stop(
 
 @kernel
 def write_prior(work: Workspace, mode: Floats, centre: Floats, prior: Floats) -> None:
-    """A mode's mean and covariance, in as many of the leading entries as there is room for."""
-    start, size = int(mode[START]), len(centre)
-    for i in range(size):
+    """A mode's mean and covariance: as many leading entries and rows as there is room for."""
+    start = int(mode[START])
+    for i in range(len(centre)):
         centre[i] = work.centres[start, i]
-        for j in range(size):
-            prior[i, j] = mode[CARRIED] * work.carried[start, i, j]
+    _write_scaled(mode[CARRIED], work.carried[start], prior)
     for part in range(PARTS):
-        for i in range(size if mode[part] else 0):
-            for j in range(size):
-                prior[i, j] += mode[part] * work.parts[part, i, j]
+        factor = mode[part]
+        if factor:
+            for k in range(len(prior) * WIDTH // LANES):
+                rows_of(prior)[k] += factor * rows_of(work.parts[part])[k]
+
+
+@kernel
+def _write_scaled(factor: float, covariance: Floats, out: Floats) -> None:
+    """Its leading rows. Their number is even and their length W, so they fill whole `Lanes`."""
+    for k in range(len(out) * WIDTH // LANES):
+        rows_of(out)[k] = factor * rows_of(covariance)[k]
 
 
 @kernel
@@ -184,7 +193,8 @@ def add_osculation(work: Workspace, mode: Floats, near: float, prior: Floats) ->
 @kernel
 def write_published(work: Workspace, modes: Floats, covariance: Floats) -> None:
     """The covariance about the prediction: the first mode's, and each other's `COVER`."""
-    size, usual, prior = len(covariance), local_array(WIDTH, WIDTH), local_array(WIDTH, WIDTH)
+    size = len(covariance)
+    usual, prior = local_array(WIDTH, WIDTH)[:size], local_array(WIDTH, WIDTH)[:size]
     predicted, centre = local_array(WIDTH)[:size], local_array(WIDTH)[:size]
     write_prior(work, modes[0], predicted, usual)
     write_prior(work, modes[0], predicted, covariance)
@@ -209,7 +219,7 @@ def write_all_published(given: Parts, modes: Floats, work: Workspace, covariance
 def write_mode_priors(
     given: Parts, modes: Floats, work: Workspace, means: Floats, covariances: Floats
 ) -> None:
-    """The leading entries of every mode's mean (N, M, S) and covariance (N, M, S, S)."""
+    """The leading entries of every mode's mean (N, M, S) and covariance (N, M, S, W)."""
     for row in range(len(modes)):
         prepare(given, row, work)
         for m in range(modes.shape[1]):

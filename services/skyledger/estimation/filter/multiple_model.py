@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from skyledger.astro import lanes
 from skyledger.astro.constants import EARTH_RADIUS_KM
 from skyledger.astro.density_correction import NO_CORRECTION
 from skyledger.astro.elements import cartesian_from_equinoctial
@@ -275,8 +276,8 @@ class Filter(Predictor):
         most_equations = 4 * np.diff(packed.first).max(initial=0)
 
         def work(start: int, stop: int) -> None:
-            room = mode_priors.Workspace.blank(), np.empty((most_equations, 7))
-            update.write_updates(start, stop, *given, *room, *wanted)
+            room = np.empty((most_equations, 7)), np.empty((most_equations, lanes.WIDTH))
+            update.write_updates(start, stop, *given, mode_priors.Workspace.blank(), *room, *wanted)
 
         in_parallel(work, count, _UPDATES_PER_TASK)
         carriers = _carriers(predictions.elements, attributables, packed)
@@ -286,10 +287,11 @@ class Filter(Predictor):
     def mode_priors(self, predictions: Predictions) -> ModePriors:
         tables = mode_tables(self.settings, predictions.circumstances, "maybe")
         elements = np.empty((*tables.shape[:2], STATE_SIZE))
-        covariance = np.empty((*elements.shape, STATE_SIZE))
+        covariance = np.empty((*elements.shape, WIDTH))
         work = mode_priors.Workspace.blank()
         mode_priors.write_mode_priors(predictions.parts, tables, work, elements, covariance)
         weights = tables[:, :, mode_priors.WEIGHT]
+        covariance = covariance[..., :STATE_SIZE].copy()
         return ModePriors(weights, elements, covariance, MANOEUVRES, modes.NEIGHBOURS)
 
     def trajectories(self, estimates: Sequence[Estimate], tt_s: Floats) -> Floats:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skyledger.astro.elements import write_cartesian, write_state_and_jacobian
+from skyledger.astro.lanes import WIDTH as PADDED
 from skyledger.astro.vectors import norm, vector_at
 from skyledger.compiled import kernel, local_array
 from skyledger.estimation.filter.along_track import (
@@ -20,7 +21,13 @@ from skyledger.estimation.filter.along_track import (
     search_along_track,
     unwrap_longitude,
 )
-from skyledger.estimation.filter.gauss_newton import MISFIT, Tangent, iterate, write_product
+from skyledger.estimation.filter.gauss_newton import (
+    MISFIT,
+    Tangent,
+    iterate,
+    write_measured_rows,
+    write_product,
+)
 from skyledger.estimation.filter.mode_priors import (
     AS_PREDICTED,
     COLUMNS,
@@ -41,7 +48,7 @@ from skyledger.estimation.filter.state import WIDTH
 from skyledger.estimation.linalg import (
     back_substitute,
     cholesky,
-    fold_rows,
+    fold_padded_rows,
     log_determinant,
     start_from_unit_prior,
     write_posterior,
@@ -95,20 +102,26 @@ def write_updates(
     systematic: Floats,
     work: Workspace,
     equations: Floats,
+    rows: Floats,
     elements: Floats,
     covariance: Floats,
     probabilities: Floats,
     statistics: Floats,
 ) -> None:
-    """`_write_update` for these rows of each array. The attributables are as in `Packed`."""
+    """`_write_update` for these rows of each array. The attributables are as in `Packed`.
+
+    `equations` and `rows` are room for the `Tangent` of the longest.
+    """
+    about, triangle, figures = local_array(6), local_array(6, PADDED), local_array(2)
     for i in range(start, stop):
         prepare(given, i, work)
+        tangent = Tangent(about, triangle, figures, equations[: 4 * (first[i + 1] - first[i])], rows)
         _write_update(
             work,
             modes[i],
             points[first[i] : first[i + 1]],
             systematic[i],
-            equations[: 4 * (first[i + 1] - first[i])],
+            tangent,
             elements[i],
             covariance[i],
             probabilities[i],
@@ -122,7 +135,7 @@ def _write_update(
     modes: Floats,
     points: Floats,
     systematic: Floats,
-    equations: Floats,
+    tangent: Tangent,
     elements: Floats,
     covariance: Floats,
     probabilities: Floats,
@@ -136,10 +149,10 @@ def _write_update(
     count, predicted = MODE_COUNT, work.centres[AS_PREDICTED]
     chi2, evidence = local_array(MODE_COUNT), local_array(MODE_COUNT)
     shares, searched = local_array(MODE_COUNT), local_array(6)
-    centre, prior, lower = local_array(6), local_array(6, 6), local_array(6, 6)
-    means, triangles = local_array(MODE_COUNT, 6), local_array(MODE_COUNT, 6, 7)
+    centre, prior, lower = local_array(6), local_array(6, WIDTH), local_array(6, PADDED)
+    means, triangles = local_array(MODE_COUNT, 6), local_array(MODE_COUNT, 6, PADDED)
     fits = Fits(means, triangles, local_array(MODE_COUNT, 2))
-    tangent = Tangent(local_array(6), local_array(6, 7), local_array(2), equations)
+    lower.fill(0.0)
     for m in range(count):
         chi2[m], evidence[m], shares[m] = math.inf, -math.inf, 0.0
     for i in range(6):
@@ -149,10 +162,11 @@ def _write_update(
     statistics[LONGITUDE_VARIANCE] = prior[LONGITUDE, LONGITUDE]
     add_osculation(work, modes[0], near, prior)
     statistics[REPAIRS] = cholesky(prior, lower)
-    measured = _write_innovation(predicted, lower, points, systematic, equations, statistics)
+    measured = _write_innovation(predicted, lower, points, systematic, tangent.equations, statistics)
 
     # A tracklet measures only the six elements, so they suffice for each mode's likelihood.
     closest, settled, reachable, searched_rad = 0, False, True, LINEAR_SIGMA_RAD
+    closest_near = math.nan  # the `nearness` of the closest fit, once it has been needed
     for m in range(count):
         mode, mean, factor = modes[m], means[m], modes[m, SENSOR_FACTOR]
         if m == 1 and chi2[0] > _HOPELESS_CHI2:
@@ -170,7 +184,13 @@ def _write_update(
             searched_rad = _WIDER_SEARCH * sigma_rad
             for i in range(6):
                 searched[i] = mean[i]
-        there = max(near, nearness(mean)) if sigma_rad > LINEAR_SIGMA_RAD else near
+            there = max(near, nearness(mean))
+        elif sigma_rad > LINEAR_SIGMA_RAD:
+            if math.isnan(closest_near) or not math.isfinite(chi2[closest]):
+                closest_near = nearness(mean)
+            there = max(near, closest_near)
+        else:
+            there = near
         fits.places[m, 0], fits.places[m, 1] = there, mean[LONGITUDE]
         _allow_for_curvature(work, mode, fits.places[m], centre, prior)
         cholesky(prior, lower)
@@ -180,8 +200,8 @@ def _write_update(
             evidence[m] += math.log(mode[WEIGHT])
         usual = mode[WEIGHT] > _RARE and mode[NEIGHBOURHOOD] == 0.0
         settled |= usual and chi2[m] < measured + 2
-        if chi2[m] < chi2[closest] and factor == 1.0:
-            closest = m
+        if m == closest or (chi2[m] < chi2[closest] and factor == 1.0):
+            closest, closest_near = m, math.nan
 
     own = _share_out(evidence, modes, False, probabilities)
     neighbour = _share_out(evidence, modes, True, shares)
@@ -193,13 +213,17 @@ def _write_update(
 
     # The unknown object's likelihood needs a point of linearisation near the measurements. Both the
     # likeliest mode's posterior and the best-fitting one's are tried, and the higher value counts.
-    unknown = -math.inf
+    unknown, state = -math.inf, local_array(6)
     for place in range(1 if closest == best or settled else 2):
-        about, total, distance, freedom = means[closest if place else best], -math.inf, 0.0, 1
-        for m in range(count if math.isfinite(chi2[closest if place else best]) else 0):
+        about, total, distance, freedom = closest if place else best, -math.inf, 0.0, 1
+        if not math.isfinite(chi2[about]):
+            continue
+        write_cartesian(means[about], state)
+        measured = write_equations(state, points, systematic, tangent.equations)
+        for m in range(count):
             factor = modes[m, SENSOR_FACTOR]
             if m == 0 or (factor != 1.0 and not settled):
-                misfit, log_evidence, rank = _unknown(about, points, systematic, factor, equations)
+                misfit, log_evidence, rank = _unknown(state, tangent, measured, factor)
                 if factor == modes[best, SENSOR_FACTOR] and misfit > chi2[best]:
                     # An unknown object could have this very orbit, so it fits no worse.
                     log_evidence, misfit = log_evidence + 0.5 * (misfit - chi2[best]), chi2[best]
@@ -239,8 +263,9 @@ def _within_reach(
     Nearly half of the pairs that the pre-filter passes are of two objects, and most fail here.
     """
     widest, centre, mean = local_array(COLUMNS), local_array(6), local_array(6)
-    prior, lower, place = local_array(6, 6), local_array(6, 6), local_array(2)
+    prior, lower, place = local_array(6, WIDTH), local_array(6, PADDED), local_array(2)
     widest.fill(0.0)
+    lower.fill(0.0)
     for m in range(MODE_COUNT):
         if modes[m, WEIGHT] > 0.0 and modes[m, START] == AS_PREDICTED:
             for k in range(COLUMNS):
@@ -250,7 +275,7 @@ def _within_reach(
     place[0], place[1] = max(near, nearness(mean)), mean[LONGITUDE]
     _allow_for_curvature(work, widest, place, centre, prior)
     cholesky(prior, lower)
-    chi2 = iterate(centre, lower, points, shared, 1.0, tangent, local_array(6, 7), mean)
+    chi2 = iterate(centre, lower, points, shared, 1.0, tangent, local_array(6, PADDED), mean)
     return not _HOPELESS_CHI2 < chi2 - tangent.figures[MISFIT] < math.inf
 
 
@@ -274,20 +299,20 @@ def _log_evidence(chi2: float, triangle: Floats, measured: int, sensor_factor: f
 
 @kernel
 def _unknown(
-    elements: Floats, points: Floats, systematic: Floats, sensor_factor: float, equations: Floats
+    state: Floats, tangent: Tangent, measured: int, sensor_factor: float
 ) -> tuple[float, float, int]:
-    """For a state known only roughly: χ², log evidence, and how many dimensions are measured."""
-    state, triangle = local_array(6), local_array(6, 7)
-    write_cartesian(elements, state)
-    measured = write_equations(state, points, systematic, equations)
-    position_km = _UNKNOWN_POSITION * norm(vector_at(state))
-    velocity_km_s = _UNKNOWN_VELOCITY * norm(vector_at(state[3:]))
+    """For a state known only roughly: χ², log evidence, and how many dimensions are measured.
+
+    `tangent.equations` must be those at this state.
+    """
+    sigmas, triangle = local_array(6, PADDED), local_array(6, PADDED)
+    sigmas.fill(0.0)
+    for i in range(3):
+        sigmas[i, i] = _UNKNOWN_POSITION * norm(vector_at(state))
+        sigmas[i + 3, i + 3] = _UNKNOWN_VELOCITY * norm(vector_at(state[3:]))
     start_from_unit_prior(triangle)
-    for i in range(7):
-        scale = (position_km if i < 3 else velocity_km_s if i < 6 else 1.0) / sensor_factor
-        for k in range(len(equations)):
-            equations[k, i] *= scale
-    chi2 = fold_rows(triangle, equations)
+    count = write_measured_rows(tangent, sigmas, 1.0 / sensor_factor)
+    chi2 = fold_padded_rows(triangle, tangent.rows[:count])
     lower, left = local_array(6, 6), local_array(6, 6)
     start_from_unit_prior(lower)
     write_posterior(lower, triangle, left)
@@ -337,13 +362,15 @@ def _merge(
         total += probabilities[m]
         share = probabilities[m] / total
         for i in range(WIDTH):
-            for j in range(WIDTH):
+            for j in range(i + 1):
                 apart = (1.0 - share) * (centre[i] - mean[i]) * (centre[j] - mean[j])
                 covariance[i, j] += share * (prior[i, j] + apart - covariance[i, j])
         for i in range(WIDTH):
             mean[i] += share * (centre[i] - mean[i])
-    for i in range(0 if total else WIDTH):
-        mean[i] = math.nan
+    for i in range(WIDTH):
+        mean[i] = mean[i] if total else math.nan
+        for j in range(i):
+            covariance[j, i] = covariance[i, j]
 
 
 @kernel
