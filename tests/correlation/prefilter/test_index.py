@@ -100,6 +100,18 @@ def test_an_index_that_was_changed_answers_like_a_new_one(survey, entries):
     assert changed.candidates(attributables) == screen_of(entries[:800]).candidates(attributables)
 
 
+def test_an_index_that_grew_from_one_object_answers_like_a_new_one(survey, entries):
+    attributables, grown = compress(survey.tracklets()[:100], survey.sensors), screen_of([])
+    for count in (1, 2, 30, 600):
+        grown.put(entries[:count])
+        assert grown.screen(attributables) == screen_of(entries[:count]).screen(attributables)
+
+
+def test_the_order_of_tracklets_changes_no_answer(survey, entries):
+    attributables, screen = compress(survey.tracklets()[::10], survey.sensors), screen_of(entries)
+    assert screen.screen(attributables[::-1]) == screen.screen(attributables)[::-1]
+
+
 def test_real_element_sets_pass_under_one_percent(shared):
     folder = shared / "scenarios/operations"
     truth = json.loads(gzip.decompress((folder / "truth.json.gz").read_bytes()))

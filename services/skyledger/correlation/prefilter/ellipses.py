@@ -13,9 +13,24 @@ from skyledger.astro.elements import (
     semi_major_axis_km,
     write_equinoctial,
 )
-from skyledger.astro.vectors import Vector, cross, norm, plus, put, scaled, turned, vector_at
+from skyledger.astro.vectors import (
+    Vector,
+    cross,
+    norm,
+    plus,
+    put,
+    rotated,
+    scaled,
+    turned,
+    vector_at,
+)
 from skyledger.compiled import kernel, local_array
+from skyledger.correlation.prefilter import reaches
 from skyledger.model.arrays import Floats
+
+# What an ellipse is made from: a time, the GCRF state then, the epoch of the orbit, and the terms
+# of its reach about that epoch.
+TIME, STATE, EPOCH, REACH = 0, 1, 7, 8
 
 # An ellipse: mean elements at the middle of a time bin, their rates, and their largest errors.
 AXIS, ECCENTRICITY, ANOMALY = range(3)
@@ -42,12 +57,22 @@ _TESSERAL_MOTION = 5e-5  # of the mean motion, at the surface
 
 @kernel
 def write_ellipses(
-    states: Floats, elapsed_s: Floats, age_s: Floats, reach: Floats, burn_km_s: float, out: Floats
+    rows: Floats, middle_tt_s: float, of_date: Floats, burn_km_s: float, out: Floats
 ) -> None:
-    """From states of date, each `elapsed_s` before the bin's middle. See `TimeBin` for the rest."""
-    for row in range(len(out)):
-        motion = _write_mean_elements(states[row], elapsed_s[row], out[row])
-        _write_reaches(motion, elapsed_s[row], age_s[row], reach[row], burn_km_s, out[row])
+    """`of_date` is the matrix from GCRF. An ellipse is either finite, or NaN throughout."""
+    state = local_array(6)
+    for i in range(len(out)):
+        row, ellipse = rows[i], out[i]
+        put(state, rotated(of_date, vector_at(row[STATE:])))
+        put(state[3:], rotated(of_date, vector_at(row[STATE + 3 :])))
+        elapsed_s, span_s = middle_tt_s - row[TIME], abs(middle_tt_s - row[EPOCH]) + BIN_S / 2
+        motion = _write_mean_elements(state, elapsed_s, ellipse)
+        _write_reaches(motion, elapsed_s, span_s, row[REACH:], burn_km_s, ellipse)
+        total = 0.0
+        for k in range(ELLIPSE_WIDTH):
+            total += ellipse[k]
+        for k in range(0 if math.isfinite(total) else ELLIPSE_WIDTH):
+            ellipse[k] = math.nan
 
 
 @kernel
@@ -80,21 +105,25 @@ def _write_mean_elements(state: Floats, elapsed_s: float, ellipse: Floats) -> fl
 
 @kernel
 def _write_reaches(
-    motion: float, elapsed_s: float, age_s: float, reach: Floats, burn_km_s: float, ellipse: Floats
+    motion: float, elapsed_s: float, span_s: float, terms: Floats, burn_km_s: float, ellipse: Floats
 ) -> None:
+    """`span_s` is the longest time between the orbit's epoch and any moment of the bin."""
+    own_along = terms[reaches.ALONG_RAD] + terms[reaches.ALONG_RAD_S] * span_s
+    own_along += terms[reaches.ALONG_RAD_S2] * span_s * span_s / 2
+    own_across = terms[reaches.ACROSS_RAD] + terms[reaches.ACROSS_RAD_S] * span_s
     axis_km, eccentricity = ellipse[AXIS], ellipse[ECCENTRICITY]
     turned_rad = motion * (abs(elapsed_s) + BIN_S / 2)
     nearness = (EARTH_RADIUS_KM / (axis_km * (1 - eccentricity))) ** 2
     tide = TIDAL_GRADIENT_PER_S2 / motion**2
-    across = reach[1] + _OSCULATION * nearness + tide * (6 + 3 * turned_rad)
+    across = own_across + _OSCULATION * nearness + tide * (6 + 3 * turned_rad)
     slip = _TESSERAL_MOTION * nearness / (1 - eccentricity) + 8 * tide
-    along = reach[0] + 2 * across + slip * turned_rad
+    along = own_along + 2 * across + slip * turned_rad
     along = math.pi if along > math.pi else along
     # Another mean motion means another precession.
     precession = 3 * J2 * nearness / (1 + eccentricity) ** 2
-    burn = max(burn_km_s, 0.5 * reach[2]) / (motion * axis_km)
+    burn = max(burn_km_s, 0.5 * terms[reaches.THRUST_KM_S2] * span_s) / (motion * axis_km)
     burn *= math.sqrt((1 + eccentricity) / (1 - eccentricity))
-    burn_along = min(burn * (4 + 3 * motion * (abs(age_s) + BIN_S / 2)), math.pi)
+    burn_along = min(burn * (4 + 3 * motion * span_s), math.pi)
     ellipse[ALONG_RAD], ellipse[ACROSS_KM] = along, (across + precession * along) * axis_km
     ellipse[BURN_ALONG_RAD] = burn_along
     ellipse[BURN_ACROSS_KM] = (4 * burn + precession * burn_along) * axis_km

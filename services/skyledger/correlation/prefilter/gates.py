@@ -20,8 +20,19 @@ from skyledger.astro.lanes import (
     spread,
     where,
 )
-from skyledger.astro.vectors import Vector, cross, dot, norm, plus, scaled, unit, vector_at
-from skyledger.compiled import kernel
+from skyledger.astro.vectors import (
+    Vector,
+    cross,
+    dot,
+    norm,
+    plus,
+    put,
+    rotated,
+    scaled,
+    unit,
+    vector_at,
+)
+from skyledger.compiled import kernel, local_array
 from skyledger.correlation.prefilter.ellipses import (
     ACROSS_KM,
     ALONG_RAD,
@@ -46,6 +57,11 @@ from skyledger.correlation.prefilter.ellipses import (
 )
 from skyledger.model import attributable as at
 from skyledger.model.arrays import Floats, Ints
+from skyledger.model.attributable import SUMMARY_WIDTH
+
+# A pair that passes the gates: a tracklet's row, an object's slot or, if it needs a burn, the
+# complement of that, and a cost, which is about minus the log of the likelihood.
+ROW, SLOT, COST, PAIR_WIDTH = range(4)
 
 GROUP_SIZE = 32
 _BLOCKS_A_GROUP = GROUP_SIZE // WIDTH
@@ -74,30 +90,34 @@ class Orbits(NamedTuple):
 def write_candidates(
     summaries: Floats,
     offsets_s: Floats,
+    rows: Ints,
+    of_date: Floats,
     with_burn: bool,
     orbits: Orbits,
-    found: Ints,
-    costs: Floats,
-    ends: Ints,
-) -> int:
-    """Write the objects that could have made each tracklet, and where in `found` each list ends.
+    pairs: Floats,
+) -> tuple[int, int]:
+    """Pair the tracklets in `rows` with the objects that could have made them.
 
-    With `with_burn`, one that needs a burn is written too, as the complement of its slot. Each
-    gets a cost, which is about minus the log of its likelihood.
-    Returns how many tracklets were done before `found` ran short of room for all the objects.
+    `offsets_s` count from the middle of the bin, and `of_date` is the matrix from GCRF. Returns how
+    many tracklets were done before `pairs` ran short of room for all the objects, and how many
+    pairs were written.
     """
-    count = 0
-    for i in range(len(summaries)):
-        if count + len(orbits.members) > len(found):
-            return i
-        count += _sift(summaries[i], offsets_s[i], with_burn, orbits, found[count:], costs[count:])
-        ends[i] = count
-    return len(summaries)
+    summary, count = local_array(SUMMARY_WIDTH), 0
+    for done in range(len(rows)):
+        if count + len(orbits.members) > len(pairs):
+            return done, count
+        row = rows[done]
+        for k in range(SUMMARY_WIDTH):
+            summary[k] = summaries[row, k]
+        for k in range(at.AT_SITE, at.AT_DIRECTION_RATE + 3, 3):
+            put(summary[k:], rotated(of_date, vector_at(summary[k:])))
+        count += _sift(row, summary, offsets_s[row], with_burn, orbits, pairs[count:])
+    return len(rows), count
 
 
 @kernel
 def _sift(
-    summary: Floats, offset_s: float, with_burn: bool, orbits: Orbits, found: Ints, costs: Floats
+    row: int, summary: Floats, offset_s: float, with_burn: bool, orbits: Orbits, pairs: Floats
 ) -> int:
     line, passed, count = _line_of_sight(summary), new_rows(2), 0
     grouped = orbits.group_count * _BLOCKS_A_GROUP
@@ -117,8 +137,9 @@ def _sift(
             slot = orbits.members[WIDTH * block + lane]
             widest, coasting = _ellipse_costs(orbits.ellipses[slot], summary, offset_s, with_burn)
             if widest < math.inf:
-                found[count] = slot if coasting < math.inf else ~slot
-                costs[count] = coasting if coasting < math.inf else widest
+                pairs[count, ROW] = row
+                pairs[count, SLOT] = slot if coasting < math.inf else ~slot
+                pairs[count, COST] = coasting if coasting < math.inf else widest
                 count += 1
         block += 1
     return count

@@ -2,27 +2,25 @@
 
 from collections import OrderedDict
 from collections.abc import Iterable, Sequence
-from itertools import groupby
-from operator import itemgetter
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from skyledger.astro.constants import DAY_S, EARTH_RADIUS_KM, MU_KM3_S2, SOLAR_PRESSURE_N_M2
 from skyledger.astro.element_sets import satrec, states_gcrf
-from skyledger.astro.elements import (
-    cartesian_from_equinoctial,
-    perigee_heights_km,
-    semi_major_axes_km,
-)
+from skyledger.astro.elements import cartesian_from_equinoctial
 from skyledger.astro.propagator import Propagator
-from skyledger.correlation.prefilter.ellipses import BIN_S
+from skyledger.correlation.prefilter.ellipses import BIN_S, EPOCH, REACH, STATE, TIME
+from skyledger.correlation.prefilter.gates import COST, ROW, SLOT
+from skyledger.correlation.prefilter.reaches import (
+    REACH_WIDTH,
+    element_set_reaches,
+    estimate_reaches,
+)
 from skyledger.correlation.prefilter.time_bin import TimeBin
 from skyledger.estimation.element_sets import priors
 from skyledger.estimation.filter import plans
-from skyledger.estimation.filter.habits import is_satellite
 from skyledger.estimation.gaussians import stack
-from skyledger.estimation.thrust import greatest_thrust_m_s2
 from skyledger.model.arrays import Floats, Ints, stacked
 from skyledger.model.attributable import (
     AT_DIRECTION_RATE,
@@ -33,7 +31,7 @@ from skyledger.model.attributable import (
 )
 from skyledger.model.budgets import note_exhausted
 from skyledger.model.catalogue import Entry
-from skyledger.model.orbit import DRAG, LONGITUDE, MOTION, RADIATION, Estimate
+from skyledger.model.orbit import Estimate
 from skyledger.model.settings.correlation import CorrelationSettings
 
 MOST_CANDIDATES, _MOST_AFTER_BURN = 48, 24
@@ -42,17 +40,9 @@ _BINS_KEPT = 8
 _SGP4_EVERY_S = 4 * BIN_S
 _TIMING_SLACK = 0.005, 2.0  # rad/s and km/s: a quarter of a low pass's, as the gates are 20σ wide
 
-# The columns of an object's row: a time, the GCRF state then, and the epoch of its orbit. A fitted
-# orbit goes on with `_reaches`; an element set has `priors.element_set_figures` from _EPOCH on.
-_TIME, _STATE, _EPOCH, _REACHES, _WIDTH = 0, slice(1, 7), 7, slice(8, 14), 17
-
-# Each margin covers the filter's widest mode without a burn.
-_ESTIMATE_SIGMAS = 10.0
-_ELEMENT_SET_SIGMAS = 35.0
-_DENSITY_FACTOR = 4.0
-_THRUST_FACTOR = 1.5
-_SCALE_HEIGHT_KM = 60.0
-_THRUSTER_KM_S2, _THRUSTERS_BELOW_KM = 1.5e-7, 1500.0  # 25 km of height a day
+# A fitted orbit's row is what `write_ellipses` takes. An element set's is longer: it has
+# `priors.element_set_figures` from EPOCH on, and its reach is found for each time bin.
+_STATE, _REACH, _WIDTH = slice(STATE, STATE + 6), slice(REACH, REACH + REACH_WIDTH), 17
 
 
 class Passed(NamedTuple):
@@ -60,13 +50,6 @@ class Passed(NamedTuple):
 
     coasting: list[str]
     after_burn: list[str]
-
-
-def _thrusters_km_s2(estimates: Sequence[Estimate], elements: Floats) -> Floats:
-    """The thrust that each could switch on unforeseen: only a low satellite's counts."""
-    able = [is_satellite(e.fleet) or e.thrust is not None for e in estimates]
-    low = perigee_heights_km(elements) < _THRUSTERS_BELOW_KM
-    return np.where(low & np.array(able), _THRUSTER_KM_S2, 0.0)
 
 
 class Screen:
@@ -78,8 +61,8 @@ class Screen:
         self._slot_of: dict[str, int] = {}
         self._free: list[int] = []
         self._ids: list[str] = []
-        self._satrecs: list[Any] = []  # None unless the slot holds an element set
         self._rows = np.empty((0, _WIDTH))
+        self._satrecs: dict[int, Any] = {}  # by slot, those that have only element sets
         self._with_history: dict[int, Entry] = {}  # by slot, those with several element sets
         self._planned: dict[int, Estimate] = {}  # by slot, those that follow an ephemeris
         self._time_bins: OrderedDict[int, tuple[TimeBin, set[int]]] = OrderedDict()
@@ -87,170 +70,142 @@ class Screen:
     def put(self, entries: Sequence[Entry]) -> None:
         if not entries:
             return
-        slots = np.array([self._slot(entry.object_id) for entry in entries])
+        slots = [self._slot(entry.object_id) for entry in entries]
         if len(self._ids) > len(self._rows):
             self._rows = np.vstack([self._rows, np.full((len(self._ids), _WIDTH), np.nan)])
-        for slot, entry in zip(slots.tolist(), entries, strict=True):
-            element_set = None if entry.estimate else entry.element_set
-            self._satrecs[slot] = element_set and priors.cached_satrec(element_set)
-            self._with_history.pop(slot, None)
-            self._planned.pop(slot, None)
-            if entry.estimate and entry.estimate.plan:
-                self._planned[slot] = entry.estimate
-            if element_set and entry.earlier_sets:
-                self._with_history[slot] = entry
-        fitted = np.array([entry.estimate is not None for entry in entries])
-        self._rows[slots] = np.nan
-        self._rows[slots[~fitted], _EPOCH:] = priors.element_set_figures(
-            [entry for entry in entries if entry.estimate is None]
-        )
-        if fitted.any():
-            estimates = [entry.estimate for entry in entries if entry.estimate]
-            tt_s, elements, covariance = stack(estimates)
-            states = cartesian_from_equinoctial(elements)[:, :6]
-            reaches = self._reaches(tt_s, elements, covariance, greatest_thrust_m_s2(estimates))
-            self._rows[slots[fitted], : _REACHES.stop] = np.column_stack(
-                [tt_s, states, tt_s, *reaches, _thrusters_km_s2(estimates, elements)]
-            )
-        self._mark(slots.tolist())
+        self._clear(slots)
+        by_slot = dict(zip(slots, entries, strict=True))
+        if unfitted := {slot: entry for slot, entry in by_slot.items() if entry.estimate is None}:
+            self._put_element_sets(unfitted)
+        if fitted := {slot: entry.estimate for slot, entry in by_slot.items() if entry.estimate}:
+            self._put_estimates(fitted)
 
     def remove(self, object_ids: Iterable[str]) -> None:
-        slots = [self._slot_of.pop(name) for name in object_ids if name in self._slot_of]
-        for slot in slots:
-            self._satrecs[slot], self._rows[slot] = None, np.nan
-            self._with_history.pop(slot, None)
-            self._planned.pop(slot, None)
-        self._free += slots
-        self._mark(slots)
+        if slots := [self._slot_of.pop(name) for name in object_ids if name in self._slot_of]:
+            self._clear(slots)
+            self._free += slots
 
     def candidates(self, attributables: Sequence[Attributable]) -> list[list[str]]:
         """For each attributable, the objects that could have made it while coasting."""
         return [passed.coasting for passed in self.screen(attributables, with_burn=False)]
 
     def screen(self, attributables: Sequence[Attributable], with_burn: bool = True) -> list[Passed]:
-        found = [Passed([], [])] * len(attributables)
         if not self._slot_of or not attributables:
-            return found
-        tt_s = np.array([attributable.tt_s for attributable in attributables])
-        summaries = stacked([one.summary for one in attributables], SUMMARY_WIDTH)
-        # A lone point has no rate by which its timing error could have entered its sigmas.
-        lone = np.isnan(summaries[:, AT_DIRECTION_RATE])
-        timing_s = lone * [attributable.sigma_time_s for attributable in attributables]
-        summaries[:, [AT_SIGMA_ANGLE, AT_SIGMA_RANGE]] += np.outer(timing_s, _TIMING_SLACK)
-        numbers = np.floor(tt_s / BIN_S).astype(np.int64)
-        for number in np.unique(numbers).tolist():
-            rows = np.flatnonzero(numbers == number)
-            own, passed = self._time_bin(number).candidates(summaries[rows], tt_s[rows], with_burn)
-            pairs = zip(rows[own].tolist(), passed.tolist(), strict=True)
-            for row, group in groupby(pairs, itemgetter(0)):
-                slots = [slot for _, slot in group]
-                coasting, after_burn = [s for s in slots if s >= 0], [~s for s in slots if s < 0]
-                found[row] = Passed(
-                    self._best(coasting, MOST_CANDIDATES), self._best(after_burn, _MOST_AFTER_BURN)
-                )
-        return found
+            return [Passed([], [])] * len(attributables)
+        summaries = _summaries(attributables)
+        numbers, into_bin_s = np.divmod([one.tt_s for one in attributables], BIN_S)
+        offsets_s, order = into_bin_s - BIN_S / 2, numbers.argsort(kind="stable")
+        ends = [*(np.flatnonzero(np.diff(numbers[order])) + 1).tolist(), len(order)]
+        pairs = []
+        for first, stop in pairwise([0, *ends]):
+            time_bin = self._time_bin(int(numbers[order[first]]))
+            pairs += time_bin.candidates(summaries, offsets_s, order[first:stop], with_burn)
+        return self._likeliest(np.concatenate(pairs), len(attributables))
 
-    def _best(self, slots: list[int], budget: int) -> list[str]:
-        if len(slots) > budget:
-            note_exhausted("prefilter", len(slots) - budget)
-        return sorted(map(self._ids.__getitem__, slots[:budget]))
+    def _likeliest(self, pairs: Floats, count: int) -> list[Passed]:
+        """For each of so many tracklets, the objects of its pairs that the budgets allow."""
+        found = [Passed([], [])] * count
+        rows, slots = pairs[:, ROW].astype(np.int64), pairs[:, SLOT].astype(np.int64)
+        lists = 2 * rows + (slots < 0)  # a tracklet has two: coasting, and after a burn
+        order = np.lexsort((slots, pairs[:, COST], lists))
+        names = [*map(self._ids.__getitem__, np.maximum(slots, ~slots)[order].tolist())]
+        rows = np.flatnonzero(np.bincount(rows))
+        edges = lists[order].searchsorted(2 * rows[:, None] + (0, 1, 2))
+        starts, ends = edges[:, :2], edges[:, 1:]
+        stops = np.minimum(ends, np.add(starts, (MOST_CANDIDATES, _MOST_AFTER_BURN)))
+        note_exhausted("prefilter", (ends - stops).sum())
+        spans = np.column_stack([rows, starts, stops]).tolist()
+        for row, start, burn_start, stop, burn_stop in spans:
+            found[row] = Passed(sorted(names[start:stop]), sorted(names[burn_start:burn_stop]))
+        return found
 
     def _slot(self, object_id: str) -> int:
         if object_id not in self._slot_of:
             if not self._free:
                 self._free.append(len(self._ids))
                 self._ids.append(object_id)
-                self._satrecs.append(None)
             self._slot_of[object_id] = slot = self._free.pop()
             self._ids[slot] = object_id
         return self._slot_of[object_id]
 
-    def _mark(self, slots: list[int]) -> None:
+    def _clear(self, slots: list[int]) -> None:
+        """Empty these slots, and have the time bins read them again."""
+        self._rows[slots] = np.nan
+        for by_slot in (self._satrecs, self._with_history, self._planned):
+            for slot in by_slot.keys() & slots:
+                del by_slot[slot]
         for _, stale in self._time_bins.values():
             stale.update(slots)
 
+    def _put_element_sets(self, entries: dict[int, Entry]) -> None:
+        for slot, entry in entries.items():
+            self._satrecs[slot] = priors.cached_satrec(entry.element_set)
+            if entry.earlier_sets:
+                self._with_history[slot] = entry
+        self._rows[list(entries), EPOCH:] = priors.element_set_figures(list(entries.values()))
+
+    def _put_estimates(self, by_slot: dict[int, Estimate]) -> None:
+        self._planned |= {slot: estimate for slot, estimate in by_slot.items() if estimate.plan}
+        estimates, noise_mm_s = list(by_slot.values()), self._settings.velocity_noise_mm_s
+        tt_s, elements, _ = gaussians = stack(estimates)
+        states = cartesian_from_equinoctial(elements)[:, :6]
+        reaches = estimate_reaches(estimates, gaussians, self._propagator, noise_mm_s)
+        self._rows[list(by_slot), : _REACH.stop] = np.column_stack([tt_s, states, tt_s, reaches])
+
     def _time_bin(self, number: int) -> TimeBin:
+        middle_tt_s = (number + 0.5) * BIN_S
         if number not in self._time_bins:
             if len(self._time_bins) == _BINS_KEPT:
                 self._time_bins.popitem(last=False)
-            time_bin = TimeBin((number + 0.5) * BIN_S, self._settings.largest_burn_m_s / 1000)
-            self._place(time_bin, np.arange(len(self._ids)))
-            self._time_bins[number] = time_bin, set()
+            rows = self._rows_at(np.arange(len(self._ids)), middle_tt_s)
+            burn_km_s = self._settings.largest_burn_m_s / 1000
+            self._time_bins[number] = TimeBin(middle_tt_s, burn_km_s, rows), set()
         self._time_bins.move_to_end(number)
         time_bin, stale = self._time_bins[number]
         if stale:
-            self._place(time_bin, np.sort(np.fromiter(stale, np.int64, len(stale))))
+            slots = np.array(sorted(stale))
+            time_bin.place(slots, self._rows_at(slots, middle_tt_s))
             stale.clear()
         return time_bin
 
+    def _rows_at(self, slots: Ints, middle_tt_s: float) -> Floats:
+        """What `write_ellipses` takes of these objects, for the time bin with this middle."""
+        if self._with_history:
+            self._take_nearest_sets(slots, middle_tt_s)
+        if self._planned:
+            self._follow_plans(slots, middle_tt_s)
+        rows = self._rows.take(slots, axis=0)
+        if self._satrecs and len(unfitted := np.flatnonzero(np.isfinite(rows[:, -1]))):
+            tt_s = (middle_tt_s // _SGP4_EVERY_S + 0.5) * _SGP4_EVERY_S
+            if len(distant := unfitted[rows[unfitted, TIME] != tt_s]):
+                satrecs = [*map(self._satrecs.__getitem__, slots[distant].tolist())]
+                rows[distant, TIME], rows[distant, _STATE] = tt_s, states_gcrf(satrecs, tt_s)
+                self._rows[slots[distant]] = rows[distant]
+            figures = rows.take(unfitted, axis=0)[:, EPOCH:]
+            span_s = np.abs(middle_tt_s - figures[:, 0]) + BIN_S / 2 + _SGP4_EVERY_S / 2
+            rows[unfitted, _REACH] = element_set_reaches(figures, figures[:, 0] + span_s)
+        return rows
+
     def _take_nearest_sets(self, slots: Ints, tt_s: float) -> None:
-        for slot in self._with_history.keys() & slots.tolist() if self._with_history else ():
+        for slot in self._with_history.keys() & slots.tolist():
             entry = self._with_history[slot].at(tt_s)
-            if entry.element_set and entry.tt_s != self._rows[slot, _EPOCH]:
+            if entry.element_set and entry.tt_s != self._rows[slot, EPOCH]:
                 self._satrecs[slot], self._rows[slot] = satrec(entry.element_set), np.nan
-                self._rows[slot, _EPOCH:] = priors.element_set_figures([entry])
+                self._rows[slot, EPOCH:] = priors.element_set_figures([entry])
 
     def _follow_plans(self, slots: Ints, tt_s: float) -> None:
-        planned = sorted(self._planned.keys() & slots.tolist()) if self._planned else []
+        planned = sorted(self._planned.keys() & slots.tolist())
         estimates = [self._planned[slot] for slot in planned]
         moved = plans.advanced(self._propagator, estimates, np.full(len(planned), tt_s))
         for row, (estimate, _, _) in moved.items():
             state = cartesian_from_equinoctial(estimate.elements[None])[0, :6]
-            self._rows[planned[row], _TIME], self._rows[planned[row], _STATE] = estimate.tt_s, state
+            self._rows[planned[row], TIME], self._rows[planned[row], _STATE] = estimate.tt_s, state
 
-    def _place(self, time_bin: TimeBin, slots: Ints) -> None:
-        self._take_nearest_sets(slots, time_bin.middle_tt_s)
-        self._follow_plans(slots, time_bin.middle_tt_s)
-        rows = self._rows[slots]
-        unfitted = np.isfinite(rows[:, -1])
-        tt_s = (time_bin.middle_tt_s // _SGP4_EVERY_S + 0.5) * _SGP4_EVERY_S
-        distant = unfitted & (rows[:, _TIME] != tt_s)
-        if distant.any():
-            satrecs = [self._satrecs[slot] for slot in slots[distant].tolist()]
-            rows[distant, _TIME], rows[distant, _STATE] = tt_s, states_gcrf(satrecs, tt_s)
-            self._rows[slots[distant]] = rows[distant]
 
-        age_s = time_bin.middle_tt_s - rows[:, _EPOCH]
-        span_s = np.abs(age_s) + BIN_S / 2
-        along, drift, decay, across, spread, thruster = rows[:, _REACHES].T
-        reach = np.column_stack(
-            [
-                along + drift * span_s + decay * span_s**2 / 2,
-                across + spread * span_s,
-                thruster * span_s,
-            ]
-        )
-        if unfitted.any():
-            figures = rows[unfitted, _EPOCH:]
-            latest_tt_s = figures[:, 0] + span_s[unfitted] + _SGP4_EVERY_S / 2
-            sigmas, _ = priors.element_set_sigmas(figures, latest_tt_s)
-            reach[unfitted, 2] = 0.0
-            reach[unfitted, 0] = _ELEMENT_SET_SIGMAS * sigmas[:, LONGITUDE]
-            reach[unfitted, 1] = _ELEMENT_SET_SIGMAS * np.hypot(sigmas[:, 1], 2 * sigmas[:, 3])
-        time_bin.place(slots, rows[:, _STATE], rows[:, _TIME], age_s, reach)
-
-    def _reaches(
-        self, tt_s: Floats, elements: Floats, covariance: Floats, thrust_m_s2: Floats
-    ) -> list[Floats]:
-        """The reach along the track with its two derivatives, and across it with one, in rad."""
-        sigmas = np.sqrt(np.einsum("nii->ni", covariance))
-        n, height_km = elements[:, MOTION], perigee_heights_km(elements)
-        axis, perigee = semi_major_axes_km(n), EARTH_RADIUS_KM + height_km
-        plane = 2 * np.hypot(sigmas[:, 3], sigmas[:, 4]) / (1 + np.sum(elements[:, 3:5] ** 2, 1))
-        across = np.hypot(sigmas[:, 1], sigmas[:, 2]) + plane + sigmas[:, MOTION] / n
-        drag, radiation = (np.abs(elements[:, i]) + 2 * sigmas[:, i] for i in (DRAG, RADIATION))
-
-        density = self._propagator.density_kg_m3(tt_s, np.fmax(height_km, 100.0))
-        density = density / np.sqrt(1 + 2 * np.pi * (axis - perigee) / _SCALE_HEIGHT_KM)
-        speed = np.sqrt(MU_KM3_S2 * (2 / perigee - 1 / axis))
-        shrinking = _DENSITY_FACTOR * 1000 * drag * density * speed**3 * axis / MU_KM3_S2
-        shrinking += _THRUST_FACTOR * 2 * thrust_m_s2 / 1000 / (n * axis)
-        pushed = 3 * SOLAR_PRESSURE_N_M2 / 1000 * radiation / (n * axis)
-        kicked = 1500 * self._settings.velocity_noise_mm_s * 1e-6 / axis
-        return [
-            _ESTIMATE_SIGMAS * sigmas[:, LONGITUDE],
-            _ESTIMATE_SIGMAS * sigmas[:, MOTION] + kicked,
-            1.5 * n * shrinking + kicked / DAY_S,
-            _ESTIMATE_SIGMAS * across,
-            shrinking + pushed,
-        ]
+def _summaries(attributables: Sequence[Attributable]) -> Floats:
+    """A lone point has no rate by which its timing error entered its sigmas, so it is added."""
+    summaries = stacked([one.summary for one in attributables], SUMMARY_WIDTH)
+    if lone := np.flatnonzero(np.isnan(summaries[:, AT_DIRECTION_RATE])).tolist():
+        slack = np.outer([attributables[row].sigma_time_s for row in lone], _TIMING_SLACK)
+        summaries[np.ix_(lone, [AT_SIGMA_ANGLE, AT_SIGMA_RANGE])] += slack
+    return summaries

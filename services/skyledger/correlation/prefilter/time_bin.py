@@ -1,5 +1,7 @@
 """The catalogue during two hours, as mean ellipses grouped by shell and plane."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from skyledger.astro.constants import EARTH_RADIUS_KM
@@ -10,102 +12,109 @@ from skyledger.compiled import in_parallel, kernel
 from skyledger.correlation.prefilter import ellipses as column
 from skyledger.correlation.prefilter import gates
 from skyledger.correlation.prefilter.ellipses import BOUNDS_WIDTH, ELLIPSE_WIDTH
-from skyledger.correlation.prefilter.gates import GROUP_SIZE
-from skyledger.model import attributable as at
+from skyledger.correlation.prefilter.gates import GROUP_SIZE, PAIR_WIDTH
 from skyledger.model.arrays import Floats, Ints
 
 _INCLINATION_BAND_RAD = 0.06
 _SLOW_SWEEP, _LATITUDE_BAND = 1.0, 0.4
 _MOST_UNGROUPED = 500
-_TRACKLETS_PER_TASK, _SPARE_ROOM = 16, 10_000
-_SUMMARY_VECTORS = slice(at.AT_SITE, at.AT_DIRECTION_RATE + 3)
+_OBJECTS_PER_TASK = 2000
+_PAIRS_PER_TASK, _FEWEST_TRACKLETS_PER_TASK = 400_000, 16  # pairs before any gate
+_SPARE_ROOM = 2000  # pairs, beyond those that one tracklet could need
 
 
 class TimeBin:
-    """Objects are identified by their slots, which are rows of the index's table."""
+    """Objects are identified by their slots, and given as the rows of `write_ellipses`."""
 
-    def __init__(self, middle_tt_s: float, burn_km_s: float) -> None:
-        self.middle_tt_s = middle_tt_s
+    _orbits: gates.Orbits
+    _place_of: Ints  # by slot, in `Orbits.members`; -1 if it has none
+    _next_place: int
+
+    def __init__(self, middle_tt_s: float, burn_km_s: float, rows: Floats) -> None:
+        """`rows` has one for every slot."""
+        self._middle_tt_s = middle_tt_s
         self._burn_km_s = burn_km_s
-        self._of_date = gcrf_from_teme(middle_tt_s)[0]  # row vectors, from GCRF
-        self._orbits = _empty_orbits(0, 0, np.empty((0, ELLIPSE_WIDTH)))
-        self._place_of = np.empty(0, np.int64)  # by slot, in `Orbits.members`; -1 if it has none
-        self._next_place = 0
+        self._of_date = _teme_from_gcrf(middle_tt_s)
+        self._group(*self._ellipses_and_bounds(rows))
 
-    def place(
-        self, slots: Ints, states_gcrf: Floats, tt_s: Floats, age_s: Floats, reach: Floats
-    ) -> None:
-        """Add or move objects. A NaN state removes one.
-
-        `age_s` is the time from an object's epoch to the middle of the bin, and `reach` is
-        how far its own uncertainty could take it along and across its track, in rad, then the
-        Δv in km/s that it could have gained by switching on a steady thrust.
-        """
-        if (more := slots.max() + 1 - len(self._place_of)) > 0:
+    def place(self, slots: Ints, rows: Floats) -> None:
+        """Add or move objects, whose slots ascend. A NaN state removes one."""
+        if (more := slots[-1] + 1 - len(self._place_of)) > 0:
             longer = np.vstack([self._orbits.ellipses, np.full((more, ELLIPSE_WIDTH), np.nan)])
             self._orbits = self._orbits._replace(ellipses=longer)
             self._place_of = np.append(self._place_of, np.full(more, -1))
-        states = (states_gcrf.reshape(-1, 3) @ self._of_date).reshape(-1, 6)
-        ellipses, elapsed_s = np.empty((len(slots), ELLIPSE_WIDTH)), self.middle_tt_s - tt_s
-        column.write_ellipses(states, elapsed_s, age_s, reach, self._burn_km_s, ellipses)
+        ellipses, bounds = self._ellipses_and_bounds(rows)
         self._orbits.ellipses[slots] = ellipses
-        new = slots[(self._place_of[slots] < 0) & np.isfinite(ellipses.sum(axis=1))]
+        new = slots[(self._place_of[slots] < 0) & np.isfinite(ellipses[:, column.AXIS])]
         if self._next_place + len(new) > len(self._orbits.members):
-            self._regroup()
+            bounds = np.empty((len(self._place_of), BOUNDS_WIDTH))
+            column.write_bounds(self._orbits.ellipses, bounds)
+            self._group(self._orbits.ellipses, bounds)
         else:
             self._place_of[new] = self._next_place + np.arange(len(new))
             self._next_place += len(new)
-            _enter(slots, self._place_of, _bounds(ellipses), self._orbits)
+            _enter(slots, self._place_of, bounds, self._orbits)
 
-    def candidates(self, summaries: Floats, tt_s: Floats, with_burn: bool) -> tuple[Ints, Ints]:
-        """Rows of tracklets, ascending, each with a slot as `gates.write_candidates` gives it.
+    def candidates(
+        self, summaries: Floats, offsets_s: Floats, rows: Ints, with_burn: bool
+    ) -> list[Floats]:
+        """Arrays of the pairs of `gates.write_candidates`, for the tracklets in `rows`."""
+        group_count, groups, members, bounds, ellipses = self._orbits
+        orbits = gates.Orbits(group_count, groups, members[: self._next_place], bounds, ellipses)
 
-        A tracklet's best slots come first.
-        """
-        of_date, offsets_s = summaries.copy(), tt_s - self.middle_tt_s
-        turned = summaries[:, _SUMMARY_VECTORS].reshape(-1, 3) @ self._of_date
-        of_date[:, _SUMMARY_VECTORS] = turned.reshape(len(tt_s), -1)
-        orbits = self._orbits._replace(members=self._orbits.members[: self._next_place])
-
-        def work(first: int, stop: int) -> Ints:
-            pairs, found = [], np.empty(len(orbits.members) + _SPARE_ROOM, np.int64)
-            costs, ends = np.empty(len(found)), np.zeros(1 + stop - first, np.int64)
+        def work(first: int, stop: int) -> list[Floats]:
+            found, pairs = [], np.empty((len(orbits.members) + _SPARE_ROOM, PAIR_WIDTH))
             while first < stop:
-                given = of_date[first:stop], offsets_s[first:stop]
-                done = gates.write_candidates(*given, with_burn, orbits, found, costs, ends[1:])
-                rows = np.repeat(first + np.arange(done), np.diff(ends[: done + 1]))
-                order = np.lexsort((found[: len(rows)], costs[: len(rows)], rows))
-                pairs.append(np.array([rows, found[order]]))
+                done, count = gates.write_candidates(
+                    summaries, offsets_s, rows[first:stop], self._of_date, with_burn, orbits, pairs
+                )
+                found.append(pairs[:count].copy())
                 first += done
-            return np.hstack(pairs)
+            return found
 
-        chunk = _TRACKLETS_PER_TASK if orbits.group_count else len(tt_s)
-        rows, slots = np.hstack(in_parallel(work, len(tt_s), chunk))
-        return rows, slots
+        chunk = max(_PAIRS_PER_TASK // (self._next_place + 1), _FEWEST_TRACKLETS_PER_TASK)
+        return [pairs for found in in_parallel(work, len(rows), chunk) for pairs in found]
 
-    def _regroup(self) -> None:
+    def _ellipses_and_bounds(self, rows: Floats) -> tuple[Floats, Floats]:
+        ellipses, bounds = np.empty((len(rows), ELLIPSE_WIDTH)), np.empty((len(rows), BOUNDS_WIDTH))
+        given = self._middle_tt_s, self._of_date, self._burn_km_s
+
+        def work(first: int, stop: int) -> None:
+            column.write_ellipses(rows[first:stop], *given, ellipses[first:stop])
+            column.write_bounds(ellipses[first:stop], bounds[first:stop])
+
+        in_parallel(work, len(rows), _OBJECTS_PER_TASK)
+        return ellipses, bounds
+
+    def _group(self, ellipses: Floats, bounds: Floats) -> None:
         """A group is of one shell, and of neighbours: in plane, or if they are slow, in place."""
-        ellipses = self._orbits.ellipses
-        slots = np.flatnonzero(np.isfinite(ellipses.sum(axis=1)))
-        bounds = _bounds(ellipses[slots])
-        self._place_of[:] = -1
-        if len(slots) <= _MOST_UNGROUPED:
-            self._orbits = _empty_orbits(0, min(2 * len(slots), _MOST_UNGROUPED), ellipses)
-            self._place_of[slots], self._next_place = np.arange(len(slots)), len(slots)
+        every_slot = np.arange(len(ellipses))
+        if len(ellipses) <= _MOST_UNGROUPED:
+            self._orbits = _empty_orbits(0, min(2 * len(ellipses), _MOST_UNGROUPED), ellipses)
+            self._place_of, self._next_place = every_slot, len(ellipses)
         else:
-            cell, around = _cells(bounds)
+            slots = np.flatnonzero(np.isfinite(ellipses[:, column.AXIS]))
+            cell, around = _cells(bounds.take(slots, axis=0))
             order = np.argsort(cell * 8.0 + around)
-            rank = (np.arange(len(order)) - np.searchsorted(cell[order], cell[order])) % GROUP_SIZE
-            first = np.append(np.flatnonzero(rank == 0), len(order))
+            slots, cell = slots[order], cell[order]
+            rank = (np.arange(len(slots)) - np.searchsorted(cell, cell)) % GROUP_SIZE
+            first = np.append(np.flatnonzero(rank == 0), len(slots))
             self._orbits = _empty_orbits(len(first) - 1, _MOST_UNGROUPED, ellipses)
-            self._place_of[slots[order]] = GROUP_SIZE * (np.cumsum(rank == 0) - 1) + rank
+            self._place_of = np.full(len(ellipses), -1)
+            self._place_of[slots] = GROUP_SIZE * (np.cumsum(rank == 0) - 1) + rank
             self._next_place = GROUP_SIZE * self._orbits.group_count
             # Each group's bounds grow from those of its middle member.
-            middles = bounds[order[(first[:-1] + first[1:]) // 2]]
+            middles = bounds[slots[(first[:-1] + first[1:]) // 2]]
             middles[:, column.STEADY_RAD_S] = 0.0
             block, lane = np.divmod(np.arange(len(middles)), WIDTH)
             self._orbits.groups[block, :, lane] = middles
-        _enter(slots, self._place_of, bounds, self._orbits)
+        _enter(every_slot, self._place_of, bounds, self._orbits)
+
+
+@lru_cache(maxsize=1000)
+def _teme_from_gcrf(tt_s: float) -> Floats:
+    """The matrix, by rows."""
+    return gcrf_from_teme(tt_s).transpose(0, 2, 1).flatten()
 
 
 def _cells(bounds: Floats) -> tuple[Ints, Floats]:
@@ -118,21 +127,13 @@ def _cells(bounds: Floats) -> tuple[Ints, Floats]:
     inclination = np.arccos(pole_z.clip(-1, 1))
     band = np.where(slow, 60 + z / _LATITUDE_BAND, inclination / _INCLINATION_BAND_RAD)
     cell = (shells[:, 0] * 64 + shells[:, 1]) * 64 + band.astype(np.int64)
-    return cell, np.arctan2(np.where(slow, y, pole_x), np.where(slow, x, -pole_y)) % (2 * np.pi)
-
-
-def _bounds(ellipses: Floats) -> Floats:
-    bounds = np.empty((len(ellipses), BOUNDS_WIDTH))
-    column.write_bounds(ellipses, bounds)
-    return bounds
+    return cell, np.arctan2(np.where(slow, y, pole_x), np.where(slow, x, -pole_y)) + np.pi
 
 
 def _empty_orbits(group_count: int, ungrouped: int, ellipses: Floats) -> gates.Orbits:
     places = GROUP_SIZE * group_count + ungrouped
-    groups, bounds = (
-        np.full((-(-count // WIDTH), BOUNDS_WIDTH, WIDTH), np.nan)
-        for count in (group_count, places)
-    )
+    groups = np.full((-(-group_count // WIDTH), BOUNDS_WIDTH, WIDTH), np.nan)
+    bounds = np.full((-(-places // WIDTH), BOUNDS_WIDTH, WIDTH), np.nan)
     return gates.Orbits(group_count, groups, np.full(places, -1), bounds, ellipses)
 
 
