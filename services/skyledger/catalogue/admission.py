@@ -11,7 +11,7 @@ from skyledger.catalogue.records import HORIZON, clock_tt_s, fingerprint, revise
 from skyledger.catalogue.repeat_decisions import add_repeat, original_of
 from skyledger.catalogue.repeats import EPOCH_MARGIN_S, find_originals
 from skyledger.formats.grouping import named_by_content
-from skyledger.formats.validation import check_identifier, check_tracklet
+from skyledger.formats.validation import check_identifier, faults_of
 from skyledger.model.attributable import Attributable
 from skyledger.model.decisions import Association
 from skyledger.model.errors import InputError
@@ -31,18 +31,19 @@ class Admission:
         """By their identifiers in the store. The caller must compress them."""
         self.restored: dict[str, Association] = {}
         """The decisions on those that were decided before the store lost them."""
-        self.refusals: dict[int, str] = {}
+        sensors, valid = engine.sensors(), {}
+        self.refusals = faults_of(batch, sensors)
         """Causes, by position in the batch."""
         self._transaction, store = transaction, transaction.store
         self._horizon_tt_s = store.get(tables.NUMBER, HORIZON)
-        sensors, valid = engine.sensors(), {}
         for position, tracklet in enumerate(batch):
             try:
-                check_tracklet(tracklet, sensors)
-                valid[position] = with_observer(tracklet, sensors[tracklet.sensor_id], store)
+                if position not in self.refusals:
+                    valid[position] = with_observer(tracklet, sensors[tracklet.sensor_id], store)
             except InputError as error:
                 self.refusals[position] = str(error)
-                set_aside(transaction, tracklet)
+        for position in sorted(self.refusals):
+            set_aside(transaction, batch[position])
         names = [tracklet.tracklet_id for tracklet in valid.values()]
         transaction.get_many(tables.TRACKLET, names)
         transaction.get_many(tables.REPEAT, names)

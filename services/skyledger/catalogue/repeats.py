@@ -47,14 +47,13 @@ def find_originals(
 
 
 def _stored_near(store: Store, tracklets: Sequence[Tracklet], margin_s: float) -> list[Tracklet]:
-    ends_tt_s = np.array([(tracklet.tt_s[0], tracklet.tt_s[-1]) for tracklet in tracklets])
-    margins_s = (np.diff(ends_tt_s) + margin_s) * [-1, 1]
-    spans: list[list[float]] = []
-    for low, high in sorted((ends_tt_s + margins_s).tolist()):
-        if spans and low <= spans[-1][1]:
-            spans[-1][1] = max(spans[-1][1], high)
-        else:
-            spans.append([low, high])
+    starts_tt_s = np.array([tracklet.tt_s.item(0) for tracklet in tracklets])
+    ends_tt_s = np.array([tracklet.tt_s.item(-1) for tracklet in tracklets])
+    margins_s = ends_tt_s - starts_tt_s + margin_s
+    # With their lower and upper ends sorted apart, the spans part where a gap lies between the two.
+    lows, highs = np.sort(starts_tt_s - margins_s), np.sort(ends_tt_s + margins_s)
+    gaps = np.flatnonzero(lows[1:] > highs[:-1])
+    spans = zip(lows[[0, *gaps + 1]].tolist(), highs[[*gaps, -1]].tolist(), strict=True)
     keys = store.within(tables.TRACKLETS_BY_TIME, spans)
     return list(store.get_many(tables.TRACKLET, keys).values())
 
@@ -84,7 +83,7 @@ def _screen(tracklets: Sequence[Tracklet], first_new: int, tolerance: Floats) ->
     ours, theirs = ours[earlier], theirs[earlier]
     apart = np.abs(_differences(values[ours], values[theirs])) > _SCREEN_TOLERANCES * tolerance
     pairs: Ints = np.column_stack([owners[ours], owners[theirs]])[~apart.any(axis=1)]
-    return np.unique(pairs, axis=0)
+    return np.unique(pairs, axis=0) if len(pairs) else pairs
 
 
 def _repeats(new: Tracklet, old: Tracklet, tolerance: Floats) -> bool:

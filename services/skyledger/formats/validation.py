@@ -1,7 +1,8 @@
 """What a record must satisfy before the catalogue sees it, whatever format it came in."""
 
 import math
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -46,6 +47,63 @@ def unknown_sensor(name: str, sensors: Mapping[str, Sensor]) -> InputError:
 
 def check_tracklet(tracklet: Tracklet, sensors: Mapping[str, Sensor]) -> None:
     """Raise an `InputError` that names the first thing that is impossible about a tracklet."""
+    _check_description(tracklet, sensors)
+    _check_observations(tracklet, sensors[tracklet.sensor_id])
+
+
+def faults_of(tracklets: Sequence[Tracklet], sensors: Mapping[str, Sensor]) -> dict[int, str]:
+    """What `check_tracklet` would say of each that it refuses, by position, in less time."""
+    faults: dict[int, str] = {}
+    alike: defaultdict[tuple[str, str, bool], list[int]] = defaultdict(list)
+    for position, tracklet in enumerate(tracklets):
+        try:
+            _check_description(tracklet, sensors)
+        except InputError as error:
+            faults[position] = str(error)
+        else:
+            kind = tracklet.sensor_id, tracklet.angle_frame, tracklet.sigmas is None
+            alike[kind].append(position)
+    for (sensor_id, _, _), positions in alike.items():
+        if _all_possible([tracklets[position] for position in positions], sensors[sensor_id]):
+            continue
+        for position in positions:
+            try:
+                _check_observations(tracklets[position], sensors[sensor_id])
+            except InputError as error:
+                faults[position] = str(error)
+    return faults
+
+
+def _all_possible(alike: Sequence[Tracklet], sensor: Sensor) -> bool:
+    """Whether `_check_observations` would pass all. They share a frame; all or none state sigmas.
+
+    `check_observation` asks only that each number lies in an interval, and that the right ones
+    are given. So it need see only each column's extremes, and one row of each pattern of NaN.
+    """
+    times_tt_s = [tracklet.tt_s for tracklet in alike]
+    tt_s = np.concatenate(times_tt_s)
+    ascending = tt_s[1:] > tt_s[:-1]
+    ascending[np.cumsum([*map(len, times_tt_s)])[:-1] - 1] = True  # from one tracklet to the next
+    if not ascending.all():
+        return False
+    columns = [tt_s, *np.concatenate([tracklet.values for tracklet in alike]).T]
+    if stated := [tracklet.sigmas for tracklet in alike if tracklet.sigmas is not None]:
+        columns += [*np.concatenate(stated).T]
+    table = np.array(columns)
+    absent = np.isnan(table)
+    changes = np.flatnonzero((absent[:, 1:] != absent[:, :-1]).any(axis=0)) + 1
+    least, greatest = np.where(absent, np.inf, table), np.where(absent, -np.inf, table)
+    rows = {0, *changes.tolist(), *least.argmin(axis=1).tolist(), *greatest.argmax(axis=1).tolist()}
+    try:
+        for row in table.T[list(rows)].tolist():
+            check_observation(row[0], row[1:5], row[5:] or None, alike[0].angle_frame, sensor)
+    except InputError:
+        return False
+    return True
+
+
+def _check_description(tracklet: Tracklet, sensors: Mapping[str, Sensor]) -> None:
+    """Check all but the times, values and sigmas of the observations."""
     check_identifier(tracklet.tracklet_id, "tracklet_id")
     if tracklet.claimed_object_id is not None:
         check_identifier(tracklet.claimed_object_id, "the claimed object")
@@ -67,7 +125,10 @@ def check_tracklet(tracklet: Tracklet, sensors: Mapping[str, Sensor]) -> None:
         raise InputError("the sigma of a time must be from 0 to 1000 s")
     if sensor.in_orbit or tracklet.observer_gcrf is not None:
         _check_observers(tracklet, sensor)
-    sigmas = [None] * count if stated is None else stated.tolist()
+
+
+def _check_observations(tracklet: Tracklet, sensor: Sensor) -> None:
+    sigmas = [None] * len(tracklet.tt_s) if tracklet.sigmas is None else tracklet.sigmas.tolist()
     previous_tt_s, index = -math.inf, 0
     try:
         for tt_s, values in zip(tracklet.tt_s.tolist(), tracklet.values.tolist(), strict=True):
@@ -84,7 +145,7 @@ def check_tracklet(tracklet: Tracklet, sensors: Mapping[str, Sensor]) -> None:
 def check_observation(
     tt_s: float, values: list[float], sigmas: list[float] | None, angle_frame: str, sensor: Sensor
 ) -> None:
-    """Check one row of a tracklet. Plain floats are quicker here than small arrays."""
+    """Check one row of a tracklet. A new kind of rule needs a change in `_all_possible` too."""
     _check_time(tt_s)
     first, second, range_km, rate_km_s = values
     if first == first or second == second:
