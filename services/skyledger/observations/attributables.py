@@ -109,26 +109,28 @@ def _compress_alike(
     )
     systematic = np.tile(calibration.pass_sigma, (len(counts), 1))
     clock_sigma_s = math.hypot(calibration.bias_sigma[0], sensor.sigma_time_s or 0.0)
-    sigmas_time_s = np.hypot(clock_sigma_s, [_stated_timing_s(t) for t in tracklets])
+    sigmas_time_s = np.hypot(clock_sigma_s, [*map(_stated_timing_s, tracklets)])
     _write_summaries(points, first, sigmas_time_s, systematic, summaries)
     scatter[:, :, 0] *= calibration.noise_scale**2
+    times = np.column_stack([epochs_tt_s, starts_tt_s, ends_tt_s, sigmas_time_s]).tolist()
+    first_point, outlier_counts = first.tolist(), outliers.tolist()
     return [
         Attributable(
             tracklet_id=tracklet.tracklet_id,
             sensor_id=sensor.id,
-            tt_s=float(epochs_tt_s[i]),
-            start_tt_s=float(starts_tt_s[i]),
-            end_tt_s=float(ends_tt_s[i]),
+            tt_s=times[i][0],
+            start_tt_s=times[i][1],
+            end_tt_s=times[i][2],
             observation_count=len(tracklet.tt_s),
-            points=points[first[i] : first[i + 1]],
+            points=points[first_point[i] : first_point[i + 1]],
             systematic=systematic[i],
             summary=summaries[i],
             scatter=scatter[i],
             removed_bias=calibration.bias,
-            outlier_count=int(outliers[i]),
+            outlier_count=outlier_counts[i],
             claimed_object_id=tracklet.claimed_object_id,
             field_radec_rad=_field(tracklet, sensor),
-            sigma_time_s=float(sigmas_time_s[i]),
+            sigma_time_s=times[i][3],
         )
         for i, tracklet in enumerate(tracklets)
     ]

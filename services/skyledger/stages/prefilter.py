@@ -100,6 +100,7 @@ class Prefilter(Stage[Tracklet]):
         passed = [
             Passed([], []) if a.sensor_id in mistaken else next(screened) for a in attributables
         ]
+        version = catalogue.mirror.version
         for attributable, (coasting, after_burn) in zip(attributables, passed, strict=True):
             key, tt_s = attributable.tracklet_id, attributable.tt_s
             transaction.index(tables.AWAITING_ASSOCIATION, key, tt_s)
@@ -109,7 +110,7 @@ class Prefilter(Stage[Tracklet]):
                 tt_s=tt_s,
                 object_ids=tuple(coasting),
                 after_burn_ids=tuple(after_burn),
-                catalogue_version=catalogue.mirror.version,
+                catalogue_version=version,
             )
             transaction.emit(CANDIDATES, field_key(attributable.sensor_id, tt_s), message)
         transaction.count("candidates", sum(len(own.coasting) for own in passed))

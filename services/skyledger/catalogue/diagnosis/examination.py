@@ -17,7 +17,7 @@ from skyledger.catalogue.diagnosis import findings
 from skyledger.catalogue.diagnosis.findings import FINDINGS, Cause, Finding, Findings
 from skyledger.catalogue.diagnosis.trial import MATCHES_OVER_GIVEN, Fit, Trial, spread
 from skyledger.catalogue.diagnosis.trust import SUSPICION, suspect
-from skyledger.catalogue.diagnosis.views import Views
+from skyledger.catalogue.diagnosis.views import Views, plainly_possible
 from skyledger.catalogue.engine import Engine
 from skyledger.catalogue.records import raise_event
 from skyledger.model.budgets import note_exhausted
@@ -153,18 +153,22 @@ class _Examination:
                 for key in matched:
                     self._transaction.delete(SUSPICION, key)
             return
-        attributables = compress(sample, {self._sensor.id: self._sensor})
-        views = Views.of(self._sensor, attributables)
-        # A sensor with a good record is not suspected for its first false tracklet of a night.
-        needed = _IMPOSSIBLE_SHARE * (SAMPLE_SIZE if watch.ever_confirmed else len(sample))
-        if views.impossible.sum() >= needed:
-            self._note("impossible_view", findings.of_views(self._sensor, attributables, views))
-            self._support()
+        if not plainly_possible(self._sensor, sample):
+            self._judge_views(sample)
         rested = abs(self._now_tt_s - watch.tried_tt_s) > _RETRIAL_S
         grown = min(2 * watch.tried_count, SAMPLE_SIZE) <= len(sample) > watch.tried_count
         if len(self._trial.epochs_tt_s) and (rested or grown):
             watch.tried_tt_s, watch.tried_count = self._now_tt_s, len(sample)
             self._try_mistakes(sample)
+
+    def _judge_views(self, sample: Sequence[Tracklet]) -> None:
+        attributables = compress(sample, {self._sensor.id: self._sensor})
+        views = Views.of(self._sensor, attributables)
+        # A sensor with a good record is not suspected for its first false tracklet of a night.
+        needed = _IMPOSSIBLE_SHARE * (SAMPLE_SIZE if self._watch.ever_confirmed else len(sample))
+        if views.impossible.sum() >= needed:
+            self._note("impossible_view", findings.of_views(self._sensor, attributables, views))
+            self._support()
 
     def _try_mistakes(self, sample: Sequence[Tracklet]) -> None:
         given, impossible = self._trial.fit(sample), "impossible_view" in self._found

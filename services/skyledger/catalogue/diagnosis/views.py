@@ -6,13 +6,27 @@ from typing import NamedTuple
 import numpy as np
 
 from skyledger.astro.bodies import sun_gcrf_km
+from skyledger.astro.constants import ARCSEC_RAD
 from skyledger.astro.frames import horizon_axes_gcrf
 from skyledger.model.arrays import Bools, Floats
 from skyledger.model.attributable import AT_DIRECTION, Attributable
 from skyledger.model.sensor import Sensor
+from skyledger.model.tracklet import ANGLE_2, Tracklet
 
 _LOWEST_ELEVATION_DEG = -5.0  # a mountain sees 2° below the horizontal, and refraction adds 1°
 _SUNRISE_DEG = 0.0
+
+
+def plainly_possible(sensor: Sensor, tracklets: Sequence[Tracklet]) -> bool:
+    """Whether the reported elevations alone show that no view is impossible."""
+    if _needs_dark(sensor) or any(tracklet.angle_frame != "azel" for tracklet in tracklets):
+        return False
+    elevations_rad = np.concatenate([tracklet.values for tracklet in tracklets])[:, ANGLE_2]
+    return not (elevations_rad < sensor.angle_bias_arcsec[1] * ARCSEC_RAD).any()
+
+
+def _needs_dark(sensor: Sensor) -> bool:
+    return sensor.kind == "optical" and not sensor.daylight
 
 
 class Views(NamedTuple):
@@ -32,8 +46,9 @@ class Views(NamedTuple):
             found_deg: Floats = np.degrees(np.arcsin(np.clip(sine, -1, 1)))
             return found_deg
 
-        needs_dark = sensor.kind == "optical" and not sensor.daylight
-        sun_deg = elevation_deg(sun_gcrf_km(tt_s)) if needs_dark else np.full(len(tt_s), np.nan)
+        sun_deg = np.full(len(tt_s), np.nan)
+        if _needs_dark(sensor):
+            sun_deg = elevation_deg(sun_gcrf_km(tt_s))
         return cls(elevation_deg(directions), sun_deg)
 
     @property
