@@ -1,6 +1,8 @@
 """The catalogue as files: what `run` and `export` write."""
 
+import math
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from heapq import merge
 from pathlib import Path
 from typing import TypeVar
@@ -17,6 +19,7 @@ from skyledger.store import tables
 from skyledger.store.store import Store
 
 _ROWS_PER_READ = 2000
+_ALL_TIME = -math.inf, math.inf
 _Row = TypeVar("_Row")
 
 
@@ -25,33 +28,46 @@ def write_outputs(engine: Engine, out: Path, orbits_at_tt_s: float | None = None
 
     Those keep their own epochs in ``orbits.jsonl``.
     """
-    store = engine.store
     make_folder(out)
+    # While one thread waits for the store, the disk or a kernel, the other has the interpreter.
+    with ThreadPoolExecutor(1, thread_name_prefix="output") as other_thread:
+        decisions = other_thread.submit(write_decisions, engine.store, out)
+        unpredicted = _write_orbits(engine, out, orbits_at_tt_s)
+        decisions.result()
+    return unpredicted
+
+
+def write_decisions(store: Store, out: Path) -> None:
+    """The three files that need only the store: associations, events and rejections."""
     associations = map(records.record_from_association, all_associations(store))
     records.write_jsonl(out / "associations.jsonl", associations)
-    unpredicted = []
-
-    def orbit_records() -> Iterator[dict[str, object]]:
-        for orbit in current_orbits(engine, orbits_at_tt_s):
-            if orbits_at_tt_s not in (None, orbit.tt_s):
-                unpredicted.append(orbit.object_id)
-            yield records.record_from_orbit(orbit)
-
-    records.write_jsonl(out / "orbits.jsonl", orbit_records())
     events = sorted(dict(store.scan(tables.EVENT)).values(), key=lambda e: (e.tt_s, e.event_id))
     records.write_jsonl(out / "events.jsonl", map(records.record_from_event, events))
     rejections = [rejection for _, rejection in store.scan(tables.REJECTION)]
     rejections.sort(key=lambda r: (r.file or "", r.line or 0, r.cause))
     records.write_jsonl(out / "rejected.jsonl", map(records.record_from_rejection, rejections))
+
+
+def _write_orbits(engine: Engine, out: Path, at_tt_s: float | None) -> list[str]:
+    """Return the objects that could not be predicted to the epoch."""
+    unpredicted = []
+
+    def orbit_records() -> Iterator[dict[str, object]]:
+        for orbit in current_orbits(engine, at_tt_s):
+            if at_tt_s not in (None, orbit.tt_s):
+                unpredicted.append(orbit.object_id)
+            yield records.record_from_orbit(orbit)
+
+    records.write_jsonl(out / "orbits.jsonl", orbit_records())
     return unpredicted
 
 
 def all_associations(store: Store) -> Iterator[Association]:
     """In order of observation time."""
-    keys = [key for key, _ in store.between(tables.TRACKLETS_BY_TIME)]
-    repeats = [key for key, _ in store.between(tables.REPEATS_BY_TIME)]
+    keys = store.within(tables.TRACKLETS_BY_TIME, [_ALL_TIME])
+    repeats = store.within(tables.REPEATS_BY_TIME, [_ALL_TIME])
     copies = (copy for copy in stored_rows(store, tables.REPEAT, repeats) if copy.revision)
-    yield from merge(stored_rows(store, tables.ASSOCIATION, keys), copies, key=lambda one: one.tt_s)
+    return merge(stored_rows(store, tables.ASSOCIATION, keys), copies, key=lambda one: one.tt_s)
 
 
 def stored_rows(store: Store, table: tables.Table[_Row], keys: Sequence[str]) -> Iterator[_Row]:

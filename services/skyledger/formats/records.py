@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterable, Mapping
 from contextlib import nullcontext
 from datetime import datetime
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -46,6 +47,7 @@ from skyledger.model.tracklet import AngleFrame, Frame, Rejection, Tracklet
 
 Record = dict[str, Any]
 
+_LINES_PER_WRITE = 200
 _ANGLE_NAMES = {"radec": ("ra", "dec"), "azel": ("az", "el")}
 _TO_RAD = np.array([DEGREE_RAD, DEGREE_RAD, 1.0, 1.0])
 _SIGMA_UNITS = np.array([ARCSEC_RAD, ARCSEC_RAD, 1e-3, 1e-3])
@@ -304,24 +306,42 @@ def _thrust(fields: Record) -> Record:
 
 def record_from_orbit(orbit: Orbit) -> Record:
     """A line of ``orbits.jsonl``."""
-    covariance = orbit.covariance_gcrf
+    state, covariance, thrust = orbit.state_gcrf.tolist(), orbit.covariance_gcrf, orbit.thrust_m_s2
     return {
         "object_id": orbit.object_id,
         "epoch": iso_from_tt(orbit.tt_s),
-        "position_km": orbit.state_gcrf[:3].tolist(),
-        "velocity_km_s": orbit.state_gcrf[3:6].tolist(),
+        "position_km": state[:3],
+        "velocity_km_s": state[3:6],
         "covariance": None if covariance is None else covariance.ravel().tolist(),
-    } | _rest_of(orbit, "state_gcrf", "covariance_gcrf")
+        "drag_m2_kg": orbit.drag_m2_kg,
+        "radiation_m2_kg": orbit.radiation_m2_kg,
+        "name": orbit.name,
+        "designator": orbit.designator,
+        "revision": orbit.revision,
+        "change": orbit.change,
+        "fit_rms": orbit.fit_rms,
+        "tracklet_count": orbit.tracklet_count,
+        "tracklet_ids": orbit.tracklet_ids,
+        "thrusting": orbit.thrusting,
+        "thrust_m_s2": None if thrust is None else thrust.tolist(),
+    }
 
 
 def record_from_association(association: Association) -> Record:
-    """A line of ``associations.jsonl``."""
+    """A line of ``associations.jsonl``. Candidates and revisions are left for the encoder."""
     return {
         "tracklet_id": association.tracklet_id,
         "object_id": association.object_id,
         "probability": float(association.probability),
         "time": iso_from_tt(association.tt_s),
-    } | _rest_of(association, "weights", "identity_probability", "dispute_id", "in_train")
+        "sensor_id": association.sensor_id,
+        "outcome": association.outcome,
+        "revision": association.revision,
+        "reason": association.reason,
+        "claimed_object_id": association.claimed_object_id,
+        "candidates": association.candidates,
+        "earlier": association.earlier,
+    }
 
 
 def record_from_event(event: Event) -> Record:
@@ -357,9 +377,9 @@ def _from_numpy(value: Any) -> Any:
 
 def write_jsonl(path: Path, records: Iterable[Mapping[str, Any]]) -> None:
     """Write one record a line, gzipped if the name ends in ``.gz``."""
-    encode = msgspec.json.Encoder(enc_hook=_from_numpy).encode
+    encoder, waiting = msgspec.json.Encoder(enc_hook=_from_numpy), iter(records)
     with replacing(path) as file:
         packed = path.suffix == ".gz"
         with gzip.GzipFile("", "wb", 5, file, mtime=0) if packed else nullcontext(file) as stream:
-            for record in records:
-                stream.write(encode(record) + b"\n")
+            while lines := encoder.encode_lines(islice(waiting, _LINES_PER_WRITE)):
+                stream.write(lines)
