@@ -14,7 +14,7 @@ from skyledger.astro.elements import perigee_heights_km, semi_major_axes_km
 from skyledger.astro.propagator import Propagator
 from skyledger.estimation.filter.state import THRUSTS, WIDTH
 from skyledger.model.arrays import Bools, Floats
-from skyledger.model.orbit import DRAG, MOTION, STATE_SIZE, THRUST, ElementSet, Estimate
+from skyledger.model.orbit import DRAG, MOTION, STATE_SIZE, THRUST, Estimate
 
 LEAST_THRUST_M_S2 = 1e-6
 """About 150 m of height in a day. Less is not told from the errors of other forces."""
@@ -23,6 +23,8 @@ MOST_SATELLITE_DRAG_M2_KG = 0.15
 """For a working satellite, with room for air five times as dense as the model's."""
 LEAST_DRAG_M2_KG = 0.007
 """Of all but the densest objects."""
+TELLING_AIR_KM = 1200.0
+"""Above this perigee height, a satellite's drag is far below the least thrust on any day."""
 _SET_DECAY_ERROR = 0.4  # of the acceleration that an element set's decay terms give
 _ROUND_AND_LOW = 0.1, 2000.0  # eccentricity and perigee height in km for which those terms hold it
 _STATED_ERROR = 0.2  # of the thrust of an outside orbit
@@ -32,7 +34,7 @@ _END_CHANCE, _END_FRACTION = 0.2, 0.5
 
 def drag_m_s2(propagator: Propagator, tt_s: Floats, elements: Floats) -> Floats:
     """The mean deceleration along the track for a drag coefficient of 1 m²/kg."""
-    height_km = np.clip(np.nan_to_num(perigee_heights_km(elements)), 120.0, 2400.0)
+    height_km = np.fmin(np.fmax(perigee_heights_km(elements), 120.0), 2400.0)
     ours = propagator.density_kg_m3(tt_s, height_km) / analytic.density_kg_m3(height_km)
     decay_rad_s2 = ours * analytic.secular_rates(elements)[:, analytic.DECAY]
     return -along_track_m_s2(elements, decay_rad_s2)
@@ -65,7 +67,7 @@ def drag_to_thrust(means: Floats, covariance: Floats, rows: Bools, unit_m_s2: Fl
 
 def guess_from_decay(
     propagator: Propagator,
-    sets: Sequence[ElementSet],
+    half_rates_rev_day2: Floats,
     satellites: Bools,
     tt_s: Floats,
     means: Floats,
@@ -73,20 +75,21 @@ def guess_from_decay(
 ) -> Bools:
     """In place, give thrust to those whose element sets climb, or sink too fast for a satellite.
 
-    Returns which those are.
+    The rates are `ElementSet.mean_motion_dot`. Returns which were given thrust.
     """
-    rate_rad_s2 = np.array([s.mean_motion_dot for s in sets]) * 4 * np.pi / DAY_S**2
-    along_m_s2 = along_track_m_s2(means, rate_rad_s2)
+    along_m_s2 = along_track_m_s2(means, half_rates_rev_day2 * 4 * np.pi / DAY_S**2)
     powered: Bools = np.abs(along_m_s2) > LEAST_THRUST_M_S2
     powered &= np.hypot(means[:, 1], means[:, 2]) < _ROUND_AND_LOW[0]
     powered &= perigee_heights_km(means) < _ROUND_AND_LOW[1]
-    if powered.any():
-        unit_m_s2 = drag_m_s2(propagator, tt_s, means[:, :STATE_SIZE])
-        implied = -along_m_s2 / np.where(powered, unit_m_s2, 1.0)
-        powered &= np.where(satellites, np.abs(implied), -implied) > MOST_SATELLITE_DRAG_M2_KG
-        means[powered, DRAG] = implied[powered]
-        covariance[powered, DRAG, DRAG] = (_SET_DECAY_ERROR * implied[powered]) ** 2
-        drag_to_thrust(means, covariance, powered, unit_m_s2[powered])
+    if (rows := powered.nonzero()[0]).size:
+        unit_m_s2 = drag_m_s2(propagator, tt_s[rows], means[rows, :STATE_SIZE])
+        implied = -along_m_s2[rows] / unit_m_s2
+        absurd = np.where(satellites[rows], np.abs(implied), -implied) > MOST_SATELLITE_DRAG_M2_KG
+        powered[rows] = absurd
+        if absurd.any():
+            means[powered, DRAG] = implied[absurd]
+            covariance[powered, DRAG, DRAG] = (_SET_DECAY_ERROR * implied[absurd]) ** 2
+            drag_to_thrust(means, covariance, powered, unit_m_s2[absurd])
     return powered
 
 
@@ -110,7 +113,7 @@ def stated_thrust(thrust_m_s2: Floats | None) -> Floats | None:
 
 def defies_drag(means: Floats, covariance: Floats, unit_m_s2: Floats) -> Bools:
     """Whether each sinks more slowly than nearly any object would, in air thick enough to tell."""
-    partials = np.zeros_like(means)
+    partials = np.zeros(means.shape)
     partials[:, DRAG], partials[:, THRUST] = unit_m_s2, -1.0
     sigmas_m_s2 = np.sqrt(np.abs(np.einsum("ni,nij,nj->n", partials, covariance, partials)))
     slow = (partials * means).sum(axis=1) + 2 * sigmas_m_s2 < LEAST_DRAG_M2_KG * unit_m_s2

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -44,7 +45,7 @@ def pack(attributables: Sequence[Attributable]) -> Packed:
     systematic[:, TIMING] = [attributable.sigma_time_s for attributable in attributables]
     return Packed(
         np.array([attributable.tt_s for attributable in attributables], dtype=np.float64),
-        np.cumsum([0, *map(len, points)]),
+        np.fromiter(accumulate(map(len, points), initial=0), np.int64, len(points) + 1),
         stacked(points, column.POINT_WIDTH),
         systematic,
     )

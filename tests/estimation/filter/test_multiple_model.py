@@ -10,7 +10,6 @@ from skyledger.astro.elements import cartesian_from_equinoctial, equinoctial_fro
 from skyledger.astro.frames import gcrf_from_itrf
 from skyledger.estimation.element_sets import priors
 from skyledger.estimation.filter import update
-from skyledger.estimation.filter.modes import MODES, next_noise_levels
 from skyledger.estimation.filter.multiple_model import Filter
 from skyledger.estimation.gaussians import difference
 from skyledger.estimation.linalg import cholesky
@@ -139,12 +138,25 @@ def test_history_predicts_the_error_of_later_element_sets(shared):
 
 
 def test_an_objects_next_noise_level_does_not_depend_on_who_shares_the_call():
-    probabilities = np.random.default_rng(0).dirichlet(np.ones(len(MODES)), 50)
-    alone = [
-        next_noise_levels(np.ones((1, 3)), row[None], np.ones(1) / 2)[0].tolist()
-        for row in probabilities
-    ]
-    assert next_noise_levels(np.ones((50, 3)), probabilities, np.ones(50) / 2).tolist() == alone
+    seen, rng = Pass(RADAR, 600), np.random.default_rng(0)
+    known = [drawn_prior(seen, rng, 2, CULMINATION_TT_S - DAY_S / 2) for _ in range(150)]
+    tracklets = compress([seen.tracklet(rng, 8, 14)], {RADAR.id: RADAR})
+
+    def learnt(updates, row):
+        after = updates.estimate(row)
+        return after.noise_level, after.surface_level, after.thrust_level, after.habits.tolist()
+
+    together = FILTER.step(known, tracklets * len(known))
+    alone = [learnt(FILTER.step([own], tracklets), 0) for own in known[::10]]
+    assert [learnt(together, row) for row in range(0, len(known), 10)] == alone
+
+
+def test_a_failed_prediction_has_no_solution():
+    seen, rng = Pass(TELESCOPE, 35786), np.random.default_rng(0)
+    known = drawn_prior(seen, rng, 2, CULMINATION_TT_S - DAY_S / 2)
+    known.elements[1] = 1.5
+    tracklets = compress([seen.tracklet(rng, 6, 50)], {TELESCOPE.id: TELESCOPE})
+    assert np.isnan(FILTER.step([known], tracklets).statistics[0, update.LOG_RATIO])
 
 
 def element_set(motion_rev_day, eccentricity, anomaly_deg, age_days):

@@ -1,5 +1,6 @@
 """What is known of an object before we have seen it: from an element set, or from a state."""
 
+import math
 from collections.abc import Sequence
 from functools import lru_cache
 
@@ -16,6 +17,7 @@ from skyledger.astro.elements import (
     semi_major_axes_km,
 )
 from skyledger.astro.propagator import Propagator
+from skyledger.compiled import kernel, local_array
 from skyledger.estimation.filter.habits import fleet_of
 from skyledger.estimation.gaussians import difference, mapped
 from skyledger.estimation.thrust import stated_thrust
@@ -54,32 +56,34 @@ _REGIME_SAMPLES = 3.0  # the regime's sigma counts as this many sets of history
 _BSTAR_DENSITY_KG_M3 = 2.461e-8  # SGP4's at 120 km; it falls as the fourth power from 78 km
 _DRAG_PER_BSTAR_M2_KG = 12.741621
 
+# Columns of `element_set_figures`. The last six are `Entry.element_set_scale`.
+EPOCH, REVOLUTIONS, ECCENTRICITY, HALF_RATE, _SCALE = range(5)
+
 cached_satrec = lru_cache(maxsize=50_000)(satrec)
 
 
 def element_set_elements(sets: Sequence[ElementSet], tt_s: Floats) -> Floats:
     """Osculating elements (N, S) by SGP4, with typical coefficients; NaN where it fails."""
-    return with_typical_coefficients(states_gcrf([cached_satrec(s) for s in sets], tt_s))
+    return with_typical_coefficients(states_gcrf([*map(cached_satrec, sets)], tt_s))
 
 
 def with_typical_coefficients(states: Floats) -> Floats:
     """Elements (N, S) from states (N, 6)."""
-    typical = np.tile([TYPICAL_DRAG_M2_KG, TYPICAL_RADIATION_M2_KG], (len(states), 1))
-    return equinoctial_from_cartesian(np.hstack([states, typical]))
+    full = np.empty((len(states), STATE_SIZE))
+    full[:, :6], full[:, DRAG:] = states, (TYPICAL_DRAG_M2_KG, TYPICAL_RADIATION_M2_KG)
+    return equinoctial_from_cartesian(full)
 
 
 def element_set_figures(entries: Sequence[Entry]) -> Floats:
     """What `element_set_sigmas` needs of each set, shape (N, 10)."""
-    rows = [
-        (s.tt_s, s.mean_motion_rev_day, s.eccentricity, s.mean_motion_dot, *_scale(entry))
-        for entry in entries
-        if (s := entry.element_set)
-    ]
-    return np.array(rows).reshape(len(entries), 10)
-
-
-def _scale(entry: Entry) -> Sequence[float]:
-    return (1.0,) * 6 if entry.element_set_scale is None else entry.element_set_scale.tolist()
+    figures, values = np.ones((len(entries), _SCALE + 6)), list[float]()
+    for row, entry in enumerate(entries):
+        if s := entry.element_set:
+            values += s.tt_s, s.mean_motion_rev_day, s.eccentricity, s.mean_motion_dot
+        if entry.element_set_scale is not None:
+            figures[row, _SCALE:] = entry.element_set_scale
+    figures[:, :_SCALE] = np.fromiter(values, np.float64).reshape(len(entries), _SCALE)
+    return figures
 
 
 def element_set_sigmas(figures: Floats, tt_s: Floats | float) -> tuple[Floats, Floats]:
@@ -87,7 +91,7 @@ def element_set_sigmas(figures: Floats, tt_s: Floats | float) -> tuple[Floats, F
 
     Those of p and q are for a plane near the equator; they grow with 1 + p² + q².
     """
-    epoch_tt_s, revolutions, eccentricity, half_rate = figures[:, :4].T
+    epoch_tt_s, revolutions, eccentricity, half_rate = figures[:, :_SCALE].T
     age_s = tt_s - epoch_tt_s
     semi_major_km = semi_major_axes_km(revolutions * 2 * np.pi / DAY_S)
     per_km = (1 + _ECCENTRIC_FACTOR * eccentricity) / semi_major_km
@@ -98,56 +102,67 @@ def element_set_sigmas(figures: Floats, tt_s: Floats | float) -> tuple[Floats, F
     since_s = np.copysign(np.abs(age_s) + 0.5 * DAY_S, age_s)
     motion = np.hypot(drift, decay * since_s)
     longitude = np.sqrt(along**2 + (drift * age_s) ** 2 + (decay * since_s**2 / 2) ** 2)
-    together = (drift**2 * age_s + decay**2 * since_s**3 / 2) / (motion * longitude)
+    together = (drift**2 * age_s + decay**2 * since_s**2 * since_s / 2) / (motion * longitude)
     aged = along * (1 + np.abs(age_s) / (_DOUBLING_DAYS * DAY_S))
     shape, plane = _RADIAL * aged, _CROSS * aged / 2
     sigmas = np.column_stack([motion, shape, shape, plane, plane, longitude])
     low = semi_major_km * (1 - eccentricity) < _AXIS_KM[0]
     sigmas *= 1 + ((_OLD_FACTOR - 1) * low * age_s**2 / (age_s**2 + _OLD_S**2))[:, None]
-    return sigmas * figures[:, 4:], 0.95 * together
+    return sigmas * figures[:, _SCALE:], 0.95 * together
 
 
 def element_set_covariance(figures: Floats, elements: Floats, tt_s: Floats) -> Floats:
     """Shape (N, S, S), zero for the coefficients."""
     sigmas, together = element_set_sigmas(figures, tt_s)
-    sigmas[:, 3:5] *= 1 + elements[:, 3:4] ** 2 + elements[:, 4:5] ** 2
-    covariance = np.zeros((len(elements), STATE_SIZE, STATE_SIZE))
-    covariance[:, range(6), range(6)] = sigmas**2
-    linked = together * sigmas[:, MOTION] * sigmas[:, LONGITUDE]
-    covariance[:, MOTION, LONGITUDE] = covariance[:, LONGITUDE, MOTION] = linked
-    covariance = _with_precession(covariance, elements, tt_s - figures[:, 0])
+    elements = np.ascontiguousarray(elements)
+    radii_km = np.linalg.norm(cartesian_from_equinoctial(elements)[:, :3], axis=1)
+    oblate = (EARTH_RADIUS_KM / radii_km) ** 2
+    motion, eccentricity = elements[:, MOTION], figures[:, ECCENTRICITY]
 
     # SGP4 leaves out periodic terms: tesseral, of J2 times eccentricity, and of the Sun and Moon.
-    motion, eccentricity = elements[:, MOTION], figures[:, 2]
-    radius_km = np.linalg.norm(cartesian_from_equinoctial(elements)[:, :3], axis=1)
-    oblate = (EARTH_RADIUS_KM / radius_km) ** 2
-    coupled = _OMITTED_OBLATE * eccentricity * oblate * semi_major_axes_km(motion) / radius_km
+    coupled = _OMITTED_OBLATE * eccentricity * oblate * semi_major_axes_km(motion) / radii_km
     tidal = 2 / 3 * TIDAL_GRADIENT_PER_S2 / motion**2
     omitted = (_OMITTED_TESSERAL * oblate) ** 2 + coupled**2 + tidal**2
+    of_shape = 0.5 * omitted + (_OMITTED_SHAPE * eccentricity) ** 2
+
+    covariance = np.zeros((len(elements), STATE_SIZE, STATE_SIZE))
+    ages_s = tt_s - figures[:, EPOCH]
+    _write_with_precession(elements, sigmas, together, secular_rates(elements), ages_s, covariance)
     covariance[:, MOTION, MOTION] += omitted * motion**2
-    covariance[:, [1, 2], [1, 2]] += (
-        0.5 * omitted[:, None] + (_OMITTED_SHAPE * eccentricity[:, None]) ** 2
-    )
+    covariance[:, 1, 1] += of_shape
+    covariance[:, 2, 2] += of_shape
     return covariance
 
 
-def _with_precession(covariance: Floats, elements: Floats, age_s: Floats) -> Floats:
+@kernel
+def _write_with_precession(
+    elements: Floats, sigmas: Floats, together: Floats, rates: Floats, ages_s: Floats, out: Floats
+) -> None:
     """An error in mean motion also turns the node and the perigee, whose rates go as n to the 7/3.
 
     The turn that an error in longitude implies is linear at first. Its square counts as noise.
     """
-    rates = secular_rates(elements) / elements[:, [MOTION]]
-    gained = np.abs(age_s) > DAY_S  # before that, the error in longitude is the fit's own
-    turning, bending = np.tile(np.eye(STATE_SIZE), (len(elements), 1, 1)), np.zeros_like(elements)
-    for first, rate in ((1, rates[:, APSE]), (3, rates[:, NODE])):
-        pair, turn = elements[:, first : first + 2], 7 / 3 * rate * gained
-        variance = turn**2 * covariance[:, LONGITUDE, LONGITUDE]
-        turn /= np.sqrt(1 + variance)
-        turning[:, first : first + 2, LONGITUDE] = turn[:, None] * pair[:, ::-1] * [1, -1]
-        bending[:, first : first + 2] = (np.sum(pair**2, 1) * (variance / (1 + variance)) ** 2)[
-            :, None
-        ]
-    return mapped(turning, covariance) + bending[:, :, None] * np.eye(STATE_SIZE)
+    slope = local_array(6)  # of each element, by the longitude
+    for row in range(len(elements)):
+        own, sigma, covariance = elements[row], sigmas[row], out[row]
+        along_rad2 = sigma[LONGITUDE] ** 2
+        gained = abs(ages_s[row]) > DAY_S  # before that, the error in longitude is the fit's own
+        for i in range(1, 5, 2):
+            turn = 7 / 3 * rates[row, APSE if i == 1 else NODE] / own[MOTION] * gained
+            variance, square = turn**2 * along_rad2, own[i] ** 2 + own[i + 1] ** 2
+            turn /= math.sqrt(1.0 + variance)
+            slope[i], slope[i + 1] = turn * own[i + 1], -turn * own[i]
+            tilt = 1.0 if i == 1 else 1.0 + square
+            for j in range(i, i + 2):
+                covariance[j, j] = (tilt * sigma[j]) ** 2 + square * (
+                    variance / (1.0 + variance)
+                ) ** 2
+        slope[LONGITUDE], covariance[MOTION, MOTION] = 1.0, sigma[MOTION] ** 2
+        linked = together[row] * sigma[MOTION] * sigma[LONGITUDE]
+        for i in range(1, 6):
+            covariance[MOTION, i] = covariance[i, MOTION] = slope[i] * linked
+            for j in range(1, 6):
+                covariance[i, j] += slope[i] * slope[j] * along_rad2
 
 
 def history_scale(history: Sequence[ElementSet]) -> Floats | None:
@@ -182,7 +197,7 @@ def drag_from_bstar(
     sets: Sequence[ElementSet], elements: Floats, tt_s: Floats, propagator: Propagator
 ) -> tuple[Floats, Floats]:
     """The coefficient with which our atmosphere gives each set's decay, and its sigma."""
-    height_km = np.clip(np.nan_to_num(perigee_heights_km(elements)), 130.0, 1000.0)
+    height_km = np.fmin(np.fmax(perigee_heights_km(elements), 130.0), 1000.0)
     theirs = _BSTAR_DENSITY_KG_M3 * (42.0 / (height_km - 78.0)) ** 4
     bstar = np.array([element_set.bstar for element_set in sets])
     drag = _DRAG_PER_BSTAR_M2_KG * bstar * theirs / propagator.density_kg_m3(tt_s, height_km)

@@ -13,7 +13,7 @@ from skyledger.astro.vectors import norm, plus, vector_at
 from skyledger.compiled import kernel, local_array
 from skyledger.estimation.linalg import back_substitute, fold_padded_rows, start_from_unit_prior
 from skyledger.model.arrays import Floats
-from skyledger.model.attributable import SITE
+from skyledger.model.attributable import SIGMAS, SITE
 from skyledger.model.orbit import MOTION
 from skyledger.observations.residuals import RESIDUAL, write_equations
 
@@ -113,7 +113,7 @@ def _linearise(elements: Floats, points: Floats, systematic: Floats, tangent: Ta
     jacobian.fill(0.0)
     write_state_and_jacobian(elements, state, jacobian)
     write_equations(state, points, systematic, tangent.equations)
-    rows, steepness = tangent.rows[: write_measured_rows(tangent, jacobian, 1.0)], 0.0
+    rows, steepness = tangent.rows[: write_measured_rows(tangent, points, jacobian, 1.0)], 0.0
     for k in range(len(rows)):
         for i in range(1, 6):
             steepness += rows[k, i] ** 2
@@ -131,7 +131,7 @@ def _linearise(elements: Floats, points: Floats, systematic: Floats, tangent: Ta
 
 
 @kernel
-def write_measured_rows(tangent: Tangent, jacobian: Floats, weight: float) -> int:
+def write_measured_rows(tangent: Tangent, points: Floats, jacobian: Floats, weight: float) -> int:
     """Change the unknowns of `tangent.equations` by a padded matrix, into `tangent.rows`.
 
     Equations of what was not measured are all zero, and are left out. Returns how many remain.
@@ -139,7 +139,7 @@ def write_measured_rows(tangent: Tangent, jacobian: Floats, weight: float) -> in
     count = 0
     for k in range(len(tangent.equations)):
         equation, partials = tangent.equations[k], spread(0.0)
-        if equation[0] or equation[1] or equation[2] or equation[RESIDUAL]:
+        if math.isfinite(points[k // 4, SIGMAS + k % 4]):
             for i in range(6):
                 partials += equation[i] * rows_of(jacobian)[i]
             rows_of(tangent.rows)[count] = weight * partials

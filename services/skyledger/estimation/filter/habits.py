@@ -5,6 +5,7 @@ filter's `JUMPS`. Both fade with time. Each rate is the mean of its gamma-Poisso
 prior is the fleet's rate, or else `burns_per_day`.
 """
 
+import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
@@ -12,11 +13,13 @@ from functools import lru_cache
 import numpy as np
 
 from skyledger.astro.constants import DAY_S
+from skyledger.compiled import kernel
 from skyledger.estimation.filter.modes import JUMP_SHARES, JUMPS
 from skyledger.model.arrays import Bools, Floats, Ints, stacked
 from skyledger.model.catalogue import Entry
 
 RECORD_WIDTH = 1 + int(JUMPS.sum())
+_JUMP_MODES = np.flatnonzero(JUMPS)
 _BLANK = np.zeros(RECORD_WIDTH)
 _PRIOR_DAYS = 8.0  # the prior counts as a record of this length
 _FLEET_PRIOR_DAYS = 20.0
@@ -41,6 +44,7 @@ def fleet_of(name: str | None) -> str:
     return found[0].replace("R/B", "DEB") if found else ""
 
 
+@lru_cache(maxsize=100_000)
 def is_satellite(fleet: str | None) -> bool:
     """Whether the name is one that a working satellite could have."""
     return bool(fleet) and fleet not in UNPOWERED
@@ -92,26 +96,48 @@ def manoeuvre_rates(
     low: Bools | bool = True,
 ) -> tuple[Floats, Floats]:
     """The daily rates (N, J), and the part of them that manoeuvres seen so far account for."""
-    shares = JUMP_SHARES[np.asarray(low, np.int64)]
-    usual = burns_per_day * shares
-    rates, learnt = _posterior(of_fleet, shares, usual, 0 * usual, _FLEET_PRIOR_DAYS)
-    return _posterior(records, shares, rates, np.maximum(learnt - usual, 0.0), _PRIOR_DAYS)
+    rates = JUMP_SHARES[np.full(len(records), low, np.int64)]
+    learnt = np.zeros(rates.shape)
+    _write_rates(np.ascontiguousarray(records), of_fleet, float(burns_per_day), rates, learnt)
+    return rates, learnt
 
 
+@kernel
+def _write_rates(
+    records: Floats, of_fleet: Floats, burns_per_day: float, rates: Floats, learnt: Floats
+) -> None:
+    """`rates` come as each manoeuvre's share. The fleet's record updates them, then its own."""
+    for row in range(len(records)):
+        own, fleet = records[row], of_fleet[row]
+        own_count = fleet_count = all_shares = 0.0
+        for j in range(1, RECORD_WIDTH):
+            own_count += own[j]
+            fleet_count += fleet[j]
+            all_shares += rates[row, j - 1]
+        for j in range(1, RECORD_WIDTH):
+            share, usual = rates[row, j - 1] / all_shares, burns_per_day * rates[row, j - 1]
+            rate, seen = _posterior(fleet, j, fleet_count, share, usual, 0.0, _FLEET_PRIOR_DAYS)
+            rate, seen = _posterior(
+                own, j, own_count, share, rate, max(seen - usual, 0.0), _PRIOR_DAYS
+            )
+            rates[row, j - 1], learnt[row, j - 1] = rate, seen
+
+
+@kernel
 def _posterior(
-    records: Floats, shares: Floats, rates: Floats, learnt: Floats, days: float
-) -> tuple[Floats, Floats]:
-    total = records[:, 1:].sum(axis=1, keepdims=True)
-    counts = (1 - _SHARED) * records[:, 1:] + _SHARED * total * shares / shares.sum(
-        axis=-1, keepdims=True
-    )
-    certain = records[:, 1:] * (1 - _CHANCE_COUNT / np.maximum(total, _CHANCE_COUNT))
-    watched = days + records[:, :1]
-    return (days * rates + counts) / watched, (days * learnt + certain) / watched
+    record: Floats, j: int, total: float, share: float, rate: float, learnt: float, days: float
+) -> tuple[float, float]:
+    """For entry j of a record with `total` manoeuvres, after a prior that counts as `days`."""
+    count = (1 - _SHARED) * record[j] + _SHARED * total * share
+    certain = record[j] * (1 - _CHANCE_COUNT / total) if total > _CHANCE_COUNT else 0.0
+    per_day = 1.0 / (days + record[0])
+    return (days * rate + count) * per_day, (days * learnt + certain) * per_day
 
 
-def next_records(records: Floats, watched_s: Floats, probabilities: Floats) -> Floats:
-    """After a gap in which each mode has this probability."""
-    news = np.column_stack([watched_s / DAY_S, probabilities[:, JUMPS]])
-    following: Floats = records * np.exp(-watched_s / _MEMORY_S)[:, None] + news
-    return following
+@kernel
+def write_next_record(record: Floats, watched_s: float, probabilities: Floats) -> None:
+    """In place, after a gap in which each mode has this probability."""
+    kept = math.exp(-watched_s / _MEMORY_S)
+    record[0] = kept * record[0] + watched_s / DAY_S
+    for j in range(1, RECORD_WIDTH):
+        record[j] = kept * record[j] + probabilities[_JUMP_MODES[j - 1]]

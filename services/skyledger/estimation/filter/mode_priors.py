@@ -47,8 +47,8 @@ class Workspace(NamedTuple):
 
     @classmethod
     def blank(cls) -> Self:
-        shapes = (4, WIDTH), (4, WIDTH, WIDTH), (PARTS, WIDTH, WIDTH)
-        return cls(*map(np.empty, shapes))
+        centres, carried = np.empty((4, WIDTH)), np.empty((4, WIDTH, WIDTH))
+        return cls(centres, carried, np.empty((PARTS, WIDTH, WIDTH)))
 
 
 @kernel

@@ -111,7 +111,7 @@ _ALLOWED = {"maybe": np.ones_like(JUMPS), "no": ~JUMPS, "yes": BURNS | NEIGHBOUR
 _LOG_NOISE = np.log(np.where(_COASTING, _TABLE[:, [column.NOISE, column.SURFACE]].T, 1.0))
 _ALIKE = np.equal.outer(_STARTS, _STARTS) * np.outer(_WEIGHTS, _COASTING)
 _EXCESS_LOG_NOISE = _LOG_NOISE - _LOG_NOISE @ _ALIKE  # over the prior mean for the same start
-_LEVELS = (0.002, 0.3, 0.3), (300.0, 300.0, 30.0)  # the least of each, and the most
+_LEAST_LEVELS, _MOST_LEVELS = np.array([0.002, 0.3, 0.3]), np.array([300.0, 300.0, 30.0])
 _LEVEL_GAIN, _LARGEST_LOG_RISE = 2.5, 1.5
 
 _SIMULTANEOUS_S = 60.0  # no manoeuvre fits into a shorter gap
@@ -127,6 +127,7 @@ _LEAST_BURST_M_S = 0.02
 _POWERED_SHARE = np.select([_STARTS == AS_PREDICTED, _STARTS == STOPPED], [1.0, 0.5])  # of a gap
 _UNEVENNESS = np.where(_COASTING, np.minimum(_TABLE[:, column.SURFACE], 8.0), 1.0)
 
+_SILENT = (_STARTS == AS_PREDICTED) & ~_UNCHANGED & ~STEPS  # these say nothing of thrust
 _UNEVEN = (_UNEVENNESS > 1) & (_TABLE[:, column.NOISE] == 1)  # thrust is rough, and nothing else
 
 # From pairs of public catalogues 20 days to 5 years apart: the share of old element sets that need
@@ -169,8 +170,9 @@ def mode_tables(
     if burning != "maybe":
         assumed = [burning] if isinstance(burning, str) else burning
         tables[:, :, column.WEIGHT] *= [_ALLOWED[one] for one in assumed]
-    likely = chances > _GATE_MISS
-    tables[likely, column.COVER] = _covering_share(chances[likely])
+    likely = (chances > _GATE_MISS).nonzero()
+    if likely[0].size:
+        tables[*likely, column.COVER] = _covering_share(chances[likely])
     tables[:, _FIRST_KEPT, column.COVER] = given.kept
     return tables
 
@@ -252,25 +254,40 @@ def _covering_share(chance: Floats) -> Floats:
 
 def chance_outdated(set_age_s: float) -> float:
     """That an object has left the orbit of its element set, and perhaps another has its place."""
-    return -math.expm1(-max(set_age_s - _OLD_SET_S, 0.0) / _SET_LIFETIME_S)
+    return (
+        -math.expm1((_OLD_SET_S - set_age_s) / _SET_LIFETIME_S) if set_age_s > _OLD_SET_S else 0.0
+    )
 
 
-def next_noise_levels(levels: Floats, probabilities: Floats, powered: Floats) -> Floats:
+@kernel
+def write_next_noise_levels(
+    levels: Floats, probabilities: Floats, powered: float, following: Floats
+) -> None:
     """An object that keeps needing the rough modes gets more process noise, and a calm one less.
 
     While its thrust is on, that is taken for the cause of any roughness.
     """
-    # Not by a matrix product, whose rounding would depend on how many rows there are.
-    surprise = _LEVEL_GAIN * (probabilities[:, None] * _EXCESS_LOG_NOISE).sum(axis=2)
-    natural = np.where(surprise > 0, 1 - powered[:, None], 1.0) * surprise
-    surprise = np.column_stack([natural, powered * surprise[:, 1]])
-    following: Floats = np.clip(levels * np.exp(np.minimum(surprise, _LARGEST_LOG_RISE)), *_LEVELS)
-    return following
+    for k in range(3):
+        surprise = 0.0
+        for m in range(MODE_COUNT):
+            surprise += probabilities[m] * _EXCESS_LOG_NOISE[min(k, 1), m]
+        surprise *= _LEVEL_GAIN * (powered if k == 2 else 1.0 - powered if surprise > 0 else 1.0)
+        level = levels[k] * math.exp(min(surprise, _LARGEST_LOG_RISE))
+        following[k] = min(max(level, _LEAST_LEVELS[k]), _MOST_LEVELS[k])
 
 
-def next_powered(powered: Floats, probabilities: Floats) -> Floats:
-    """The chance that thrust is on after an update. Burns and outliers say nothing of it."""
-    silent = (_STARTS == AS_PREDICTED) & ~_UNCHANGED & ~STEPS
-    on = STEPS + _UNCHANGED * (powered[:, None] > 0) + silent * powered[:, None]
-    following: Floats = np.minimum((probabilities * on).sum(axis=1), 1.0)
-    return following
+@kernel
+def next_powered(powered: float, probabilities: Floats, least: float) -> float:
+    """The chance that thrust is on after an update, by the modes with over `least` probability.
+
+    Burns and outliers say nothing of it.
+    """
+    on = total = 0.0
+    for m in range(MODE_COUNT):
+        if probabilities[m] > least:
+            total += probabilities[m]
+            if STEPS[m] or (_UNCHANGED[m] and powered > 0.0):
+                on += probabilities[m]
+            elif _SILENT[m]:
+                on += probabilities[m] * powered
+    return on / total if total else 0.0

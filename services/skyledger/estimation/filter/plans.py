@@ -70,13 +70,13 @@ def trajectory(
 
 
 def advanced(
-    propagator: Propagator, sources: Sequence[object], tt_s: Floats
+    propagator: Propagator, sources: Sequence[Estimate], tt_s: Floats
 ) -> dict[int, Advanced]:
-    """By row, those of the sources that are estimates within the span of a plan."""
+    """By row, those of the estimates that are within the span of a plan."""
     planned = [
         (row, source, ephemeris)
         for row, source in enumerate(sources)
-        if isinstance(source, Estimate) and (ephemeris := followed(propagator, source))
+        if source.plan and (ephemeris := followed(propagator, source))
     ]
     if not planned:
         return {}

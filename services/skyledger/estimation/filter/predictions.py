@@ -1,22 +1,22 @@
 """Objects carried to given times, as the measurement update and its callers need them."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
-from skyledger.astro import analytic
-from skyledger.astro.elements import perigee_heights_km
+from skyledger.compiled import in_parallel
+from skyledger.estimation.filter.habits import RECORD_WIDTH
 from skyledger.estimation.filter.mode_priors import Workspace, write_all_published
 from skyledger.estimation.filter.modes import Circumstances, mode_tables
 from skyledger.estimation.filter.parts import LIGHT, NOISE, Parts
 from skyledger.estimation.filter.state import THRUSTS, WIDTH, block_of
 from skyledger.model.arrays import Bools, Floats
-from skyledger.model.orbit import LONGITUDE, STATE_SIZE, Estimate
+from skyledger.model.orbit import STATE_SIZE, Estimate
 from skyledger.model.settings.correlation import CorrelationSettings
 
-_SOUNDING_KM, _SOUNDING_ECCENTRICITY = 900.0, 0.01  # the most for an orbit that measures the air
+_PUBLISHED_PER_TASK = 256
 
 
 @dataclass(frozen=True)
@@ -35,9 +35,32 @@ class Predictions:
     """Shape (N, 2): `Estimate.lead` without that; NaN where it is not kept."""
     records: Floats
     """As in `habits`."""
-    fleets: Sequence[str | None]
+    fleets: list[str | None]
     thrusting: Bools
-    plans: Sequence[str | None]
+    plans: list[str | None]
+
+    @classmethod
+    def blank(cls, settings: CorrelationSettings, tt_s: Floats) -> Self:
+        """For the time update to fill in."""
+        count = len(tt_s)
+        elapsed_s, outdated, kept, light, powered = np.zeros((5, count))
+        rates, learnt_rates = np.empty((2, count, RECORD_WIDTH - 1))
+        levels, thrust_m_s2 = np.full((count, 3), np.nan), np.empty((count, 2))
+        return cls(
+            settings,
+            tt_s,
+            Parts.blank(elapsed_s),
+            Circumstances(
+                elapsed_s, levels, outdated, kept, light, powered, thrust_m_s2, rates, learnt_rates
+            ),
+            transition=np.full((count, STATE_SIZE, STATE_SIZE), np.nan),
+            pushed=np.zeros((count, 6)),
+            leads=np.full((count, 2), np.nan),
+            records=np.zeros((count, RECORD_WIDTH)),
+            fleets=[None] * count,
+            thrusting=np.zeros(count, np.bool_),
+            plans=[None] * count,
+        )
 
     @property
     def elapsed_s(self) -> Floats:
@@ -50,7 +73,14 @@ class Predictions:
     @cached_property
     def full_covariance(self) -> Floats:
         """About the prediction, and wide enough for what the object is likely to have done."""
-        return self.published_covariances(slice(None))
+        count = len(self.tt_s)
+        found = np.empty((count, WIDTH, WIDTH))
+
+        def work(start: int, stop: int) -> None:
+            found[start:stop] = self.published_covariances(slice(start, stop))
+
+        in_parallel(work, count, _PUBLISHED_PER_TASK)
+        return found
 
     def published_covariances(self, rows: slice) -> Floats:
         """`full_covariance` for some rows alone."""
@@ -82,16 +112,3 @@ class Predictions:
             thrust_probability=powered,
             fleet=self.fleets[row],
         )
-
-
-def next_leads(predictions: Predictions, elements: Floats) -> Floats:
-    """`Estimate.lead` for these updated elements (N, S); NaN unless the orbit is round and low."""
-    leads = np.full_like(predictions.leads, np.nan)
-    eccentricity = np.hypot(elements[:, 1], elements[:, 2])
-    rows = (perigee_heights_km(elements) < _SOUNDING_KM) & (eccentricity < _SOUNDING_ECCENTRICITY)
-    if rows.any():
-        moved = (elements - predictions.elements)[rows, :6] + predictions.pushed[rows]
-        _, by_elements = analytic.mean_elements(predictions.tt_s[rows], elements[rows])
-        gained = np.column_stack([moved[:, LONGITUDE], (by_elements[:, :6] * moved).sum(axis=1)])
-        leads[rows] = np.nan_to_num(predictions.leads[rows] + gained)
-    return leads

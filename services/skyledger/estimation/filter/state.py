@@ -7,8 +7,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from skyledger.compiled import kernel, local_array
 from skyledger.estimation.gaussians import stack
-from skyledger.model.arrays import Floats
+from skyledger.model.arrays import Floats, stacked
 from skyledger.model.orbit import STATE_SIZE, THRUST, THRUSTING_SIZE, Estimate
 
 AIR = THRUSTING_SIZE
@@ -17,6 +18,7 @@ so it moves nothing: it tells how far the state should follow a better measureme
 WIDTH = AIR + 1
 THRUSTS = slice(THRUST, THRUSTING_SIZE)
 AIRS = slice(AIR, WIDTH)
+_NO_AIR = np.zeros((1, 1 + WIDTH))
 
 
 def widened(elements: Floats, covariance: Floats) -> tuple[Floats, Floats]:
@@ -30,14 +32,13 @@ def full_states(estimates: Sequence[Estimate]) -> tuple[Floats, Floats, Floats]:
     """Epochs (N,), means (N, W) and covariances (N, W, W)."""
     tt_s, elements, covariance = stack(estimates)
     means, covariance = widened(elements, covariance)
-    for entries, stored in (
-        (THRUSTS, [e.thrust for e in estimates]),
-        (AIRS, [e.air for e in estimates]),
-    ):
-        if rows := [row for row, block in enumerate(stored) if block is not None]:
-            blocks = np.array([stored[row] for row in rows])
-            means[rows, entries], covariance[rows, entries] = blocks[:, :, 0], blocks[:, :, 1:]
-            covariance[rows, :, entries] = blocks[:, :, 1:].swapaxes(1, 2)
+    if rows := [row for row, e in enumerate(estimates) if e.thrust is not None]:
+        blocks = np.array([estimates[row].thrust for row in rows])
+        means[rows, THRUSTS], covariance[rows, THRUSTS] = blocks[:, :, 0], blocks[:, :, 1:]
+        covariance[rows, :, THRUSTS] = blocks[:, :, 1:].swapaxes(1, 2)
+    air = stacked([_NO_AIR if e.air is None else e.air for e in estimates], 1 + WIDTH)
+    means[:, AIR] = air[:, 0]
+    covariance[:, AIR] = covariance[:, :, AIR] = air[:, 1:]
     return tt_s, means, covariance
 
 
@@ -48,9 +49,22 @@ def block_of(mean: Floats, covariance: Floats, entries: slice) -> Floats | None:
     return np.concatenate([mean[entries, None], covariance[entries]], axis=1)
 
 
-def observe(means: Floats, covariance: Floats, entry: int, value: Floats, variance: Floats) -> None:
-    """In place, the Kalman update for a measurement of one entry of each state."""
-    column = covariance[:, :, entry].copy()
-    gain = column / (column[:, entry] + variance)[:, None]
-    means += gain * (value - means[:, entry])[:, None]
-    covariance -= gain[:, :, None] * column[:, None, :]
+@kernel
+def observe_air(means: Floats, covariance: Floats, values: Floats, variances: Floats) -> None:
+    """In place, the Kalman update for a measurement of each state's air.
+
+    A state that has no air of its own takes the measured value.
+    """
+    column = local_array(WIDTH)
+    for n in range(len(means)):
+        if not covariance[n, AIR, AIR] > 0.0:
+            means[n, AIR] = values[n]
+            continue
+        for i in range(WIDTH):
+            column[i] = covariance[n, i, AIR]
+        innovation = values[n] - means[n, AIR]
+        for i in range(WIDTH):
+            gain = column[i] / (column[AIR] + variances[n])
+            means[n, i] += gain * innovation
+            for j in range(WIDTH):
+                covariance[n, i, j] -= gain * column[j]

@@ -9,24 +9,18 @@ import numpy as np
 from skyledger.astro.constants import DAY_S
 from skyledger.astro.elements import perigee_heights_km
 from skyledger.astro.propagator import Propagator
+from skyledger.compiled import in_parallel
 from skyledger.estimation import thrust
 from skyledger.estimation.density import FORECAST_FACTOR, Density
 from skyledger.estimation.element_sets import priors, station_keeping
 from skyledger.estimation.filter import habits, plans, process_noise
-from skyledger.estimation.filter.modes import Circumstances, chance_outdated
-from skyledger.estimation.filter.parts import (
-    CARRIED,
-    NOISE,
-    SURFACE,
-    Carried,
-    Parts,
-    add_white_noise,
-    write_carried,
-)
+from skyledger.estimation.filter.carrying import Carried, Starts, write_carried
+from skyledger.estimation.filter.modes import chance_outdated
+from skyledger.estimation.filter.parts import CARRIED, NOISE, SURFACE, add_white_noise
 from skyledger.estimation.filter.predictions import Predictions
-from skyledger.estimation.filter.state import AIR, THRUSTS, WIDTH, full_states, observe, widened
+from skyledger.estimation.filter.state import THRUSTS, full_states, observe_air, widened
 from skyledger.model.arrays import Bools, Floats, Ints, stacked
-from skyledger.model.catalogue import Entry, revolutions_a_day
+from skyledger.model.catalogue import Entry
 from skyledger.model.orbit import DRAG, MOTION, STATE_SIZE, THRUSTING_SIZE, Estimate
 from skyledger.model.settings.correlation import CorrelationSettings
 
@@ -38,6 +32,8 @@ _GUESSED_POWERED = 0.9  # the chance of thrust when a fit's drag is one that no 
 _IMPOSSIBLE_DRAG_SIGMAS = 1.0
 _CALM_LASTS_S = 7 * DAY_S  # a low level of surface noise says little of the time beyond this
 _LOW_ABOVE_REV_DAY = 11.0
+_ROWS_PER_TASK = 128
+_NO_LEAD = math.nan, math.nan
 # By Kaula's rule, the degrees above 16 move a low orbit's shape and plane by well under this.
 _VAGUE_SIGMA, _VAGUE_DEGREE = 3e-5, 16
 
@@ -58,57 +54,38 @@ class Predictor:
 
     def predict(self, known: Sequence[Known], tt_s: Floats) -> Predictions:
         """Forward or backward, each to its own time."""
-        count = len(known)
-        sources = [k.estimate or k if isinstance(k, Entry) else k for k in known]
-        elapsed_s = tt_s - np.array([source.tt_s for source in sources])
-        fleets = [habits.fleet_of(s.name) if isinstance(s, Entry) else s.fleet for s in sources]
-        records = habits.records_of([None if isinstance(s, Entry) else s.habits for s in sources])
-        rates, learnt_rates = habits.manoeuvre_rates(
-            records,
-            habits.of_fleets(fleets, self.fleets),
-            self.settings.burns_per_day,
-            _are_low(sources),
-        )
-        made = Predictions(
-            self.settings,
-            tt_s,
-            Parts.blank(elapsed_s),
-            Circumstances(
-                elapsed_s,
-                noise_levels=np.full((count, 3), np.nan),
-                outdated=np.zeros(count),
-                kept=np.zeros(count),
-                light=np.zeros(count),
-                powered=np.zeros(count),
-                thrust_m_s2=np.zeros((count, 2)),
-                rates=rates,
-                learnt_rates=learnt_rates,
-            ),
-            np.full((count, STATE_SIZE, STATE_SIZE), np.nan),
-            np.zeros((count, 6)),
-            np.full((count, 2), np.nan),
-            records,
-            fleets,
-            np.array([isinstance(s, Estimate) and s.thrusting for s in sources], dtype=np.bool_),
-            [None if isinstance(s, Entry) else s.plan for s in sources],
-        )
-        planned = plans.advanced(self.propagator, sources, tt_s)
-        for row, advanced in planned.items():
-            sources[row] = advanced.estimate
-        if estimates := {row: s for row, s in enumerate(sources) if isinstance(s, Estimate)}:
-            self._propagate(estimates, made)
-        if entries := {row: s for row, s in enumerate(sources) if isinstance(s, Entry)}:
-            self._follow_element_sets(entries, made)
+        made, low = Predictions.blank(self.settings, tt_s), np.empty(len(known), np.bool_)
+        estimates: dict[int, Estimate] = {}
+        entries: dict[int, Entry] = {}
+        for row, one in enumerate(known):
+            if not isinstance(one, Entry):
+                estimates[row], made.fleets[row], made.plans[row] = one, one.fleet, one.plan
+            elif own := one.estimate:
+                estimates[row], made.fleets[row], made.plans[row] = own, own.fleet, own.plan
+            else:
+                entries[row], made.fleets[row] = one, habits.fleet_of(one.name)
+        if estimates:
+            rows = np.fromiter(estimates, np.int64, len(estimates))
+            low[rows] = self._follow_estimates(rows, [*estimates.values()], made)
+        if entries:
+            rows = np.fromiter(entries, np.int64, len(entries))
+            low[rows] = self._follow_element_sets(rows, [*entries.values()], made)
 
-        covariances = made.parts.covariances
-        squares = (made.parts.means**2 + np.einsum("nii->ni", covariances[:, CARRIED]))[:, THRUSTS]
-        made.circumstances.thrust_m_s2[:] = np.sqrt(np.add.reduceat(squares, [0, 1], axis=1))
-        levels = np.fmax(made.circumstances.noise_levels, np.isnan(made.circumstances.noise_levels))
-        for row, advanced in planned.items():
-            beyond = made.transition[row, :6, :6]
-            covariances[row, SURFACE, :6, :6] += levels[row, 1] * beyond @ advanced.noise @ beyond.T
-            made.transition[row] = made.transition[row] @ advanced.transition
-        add_white_noise(made.parts, levels, self.settings.velocity_noise_mm_s * 1e-6)
+        parts, given = made.parts, made.circumstances
+        of_fleet = habits.of_fleets(made.fleets, self.fleets)
+        given.rates[:], given.learnt_rates[:] = habits.manoeuvre_rates(
+            made.records, of_fleet, self.settings.burns_per_day, low
+        )
+        variances = parts.covariances[:, CARRIED, THRUSTS, THRUSTS].diagonal(axis1=1, axis2=2)
+        squares = parts.means[:, THRUSTS] ** 2 + variances
+        np.sqrt(np.add.reduceat(squares, (0, 1), axis=1), out=given.thrust_m_s2)
+        levels = np.fmax(given.noise_levels, np.isnan(given.noise_levels))
+        noise_km_s = self.settings.velocity_noise_mm_s * 1e-6
+        in_parallel(
+            lambda start, stop: add_white_noise(start, stop, parts, levels, noise_km_s),
+            len(known),
+            _ROWS_PER_TASK,
+        )
         return made
 
     def starting_states(self, estimates: Sequence[Estimate]) -> tuple[Floats, Floats, Floats]:
@@ -120,68 +97,102 @@ class Predictor:
         tt_s, means, covariance = full_states(estimates)
         margin = _IMPOSSIBLE_DRAG_SIGMAS * np.sqrt(covariance[:, DRAG, DRAG])
         pushed = means[:, DRAG] + margin < 0
-        for row in np.flatnonzero(
-            means[:, DRAG] - margin > thrust.MOST_SATELLITE_DRAG_M2_KG
-        ).tolist():
-            pushed[row] = habits.is_active(self.fleets.get(estimates[row].fleet or ""))
+        sinking = (means[:, DRAG] - margin > thrust.MOST_SATELLITE_DRAG_M2_KG).nonzero()[0]
+        if fleets := [estimates[row].fleet or "" for row in sinking.tolist()]:
+            active = {fleet: habits.is_active(self.fleets.get(fleet)) for fleet in set(fleets)}
+            pushed[sinking] = [active[fleet] for fleet in fleets]
         if pushed.any():
             unit_m_s2 = thrust.drag_m_s2(self.propagator, tt_s[pushed], means[pushed])
             strong = np.abs(means[pushed, DRAG]) * unit_m_s2 > thrust.LEAST_THRUST_M_S2
             pushed[pushed] = strong
-            thrust.drag_to_thrust(means, covariance, pushed, unit_m_s2[strong])
+            if strong.any():
+                thrust.drag_to_thrust(means, covariance, pushed, unit_m_s2[strong])
         if self.density:
-            value, variance = self.density.measurement(tt_s, perigee_heights_km(means))
-            means[:, AIR] = np.where(covariance[:, AIR, AIR] > 0, means[:, AIR], value)
-            observe(means, covariance, AIR, value, variance)
+            observe_air(
+                means, covariance, *self.density.measurement(tt_s, perigee_heights_km(means))
+            )
         return tt_s, means, covariance, pushed
 
-    def _propagate(self, estimates: dict[int, Estimate], made: Predictions) -> None:
-        rows, sources = np.array(list(estimates)), list(estimates.values())
-        epochs_tt_s, before, covariance, converted = self._starts(sources)
-        tt_s, elapsed_s = made.tt_s[rows], made.tt_s[rows] - epochs_tt_s
-        after, transition = before.copy(), np.tile(np.eye(WIDTH), (len(rows), 1, 1))
-        powered = np.einsum("nii->n", covariance[:, THRUSTS, THRUSTS]) > 0
-        degrees = self._gravity_degrees(covariance)
-        for some, size in (~powered, STATE_SIZE), (powered, THRUSTING_SIZE):
-            if some.any():
-                after[some, :size], transition[some, :size, :size] = (
-                    self.propagator.propagate_elements(
-                        epochs_tt_s[some], before[some, :size], tt_s[some], degrees[some]
-                    )
-                )
-        after[:, AIR] += np.log(transition[:, DRAG, DRAG])
+    def _follow_estimates(self, rows: Ints, estimates: list[Estimate], made: Predictions) -> Bools:
+        """Along its plan as far as one has that, then by the forces. Returns which are low."""
+        tt_s = made.tt_s[rows]
+        made.elapsed_s[rows] = tt_s - [estimate.tt_s for estimate in estimates]
+        made.records[rows] = habits.records_of([estimate.habits for estimate in estimates])
+        planned = plans.advanced(self.propagator, estimates, tt_s)
+        for k, advanced in planned.items():
+            estimates[k] = advanced.estimate
+        low = self._propagate(rows, estimates, made)
+        for k, advanced in planned.items():
+            row = rows[k]
+            beyond, level = made.transition[row, :6, :6], made.circumstances.noise_levels[row, 1]
+            made.parts.covariances[row, SURFACE, :6, :6] += (
+                level * beyond @ advanced.noise @ beyond.T
+            )
+            made.transition[row] = made.transition[row] @ advanced.transition
+        return low
 
-        levels = np.array([(s.noise_level, s.surface_level, s.thrust_level) for s in sources])
-        levels[:, 1] = np.maximum(levels[:, 1], -np.expm1(-np.abs(elapsed_s) / _CALM_LASTS_S))
-        made.circumstances.noise_levels[rows] = levels
-        gains = self._air_rates(before, tt_s, elapsed_s, levels[:, 1]) * np.abs(elapsed_s)[:, None]
-        write_carried(
-            Carried(rows, before, covariance, transition, gains, degrees),
-            made.circumstances.noise_levels,
-            self.density is not None,
-            made.parts,
-        )
-        made.parts.means[rows] = after
-        high = before[:, MOTION] <= _LOW_ABOVE_REV_DAY * math.tau / DAY_S
-        light = _chance_light([s.fleet for s in sources], made.records[rows, 0], elapsed_s)
-        made.circumstances.light[rows] = high * light
-        made.transition[rows] = transition[:, :STATE_SIZE, :STATE_SIZE]
-        chances = [source.thrust_probability or _GUESSED_POWERED for source in sources]
-        made.circumstances.powered[rows] = powered * np.maximum(
-            chances, _GUESSED_POWERED * converted
-        )
-
-        pushing = before.copy()
-        pushing[:, :STATE_SIZE] -= stacked([source.elements for source in sources], STATE_SIZE)
-        pushing[:, DRAG] = before[:, DRAG]
-        made.pushed[rows] = (transition[:, :6] * pushing[:, None, :]).sum(axis=2)
-        leads = np.array([source.lead or (np.nan, np.nan) for source in sources])
+    def _propagate(self, rows: Ints, estimates: list[Estimate], made: Predictions) -> Bools:
+        epochs_tt_s, means, covariance, converted = self._starts(estimates)
+        tt_s, given = made.tt_s[rows], made.circumstances
+        elapsed_s = tt_s - epochs_tt_s
+        figures = _figures(estimates)
+        levels, leads = figures[:, :3], figures[:, 5:]
+        levels[:, 1] = np.maximum(levels[:, 1], -np.expm1(np.abs(elapsed_s) / -_CALM_LASTS_S))
         leads[:, 0] += leads[:, 1] * elapsed_s
-        made.leads[rows] = leads
+        given.noise_levels[rows], made.thrusting[rows], made.leads[rows] = (
+            levels,
+            figures[:, 4],
+            leads,
+        )
 
-    def _gravity_degrees(self, covariance: Floats) -> Ints:
+        variances = covariance.diagonal(axis1=1, axis2=2)
+        starts = Starts(
+            rows,
+            means,
+            covariance,
+            stacked([estimate.elements for estimate in estimates], STATE_SIZE),
+            np.abs(made.elapsed_s[rows]),
+            levels[:, 1].copy(),
+            self._air_rates(means, tt_s, elapsed_s, levels[:, 1]) * np.abs(elapsed_s)[:, None],
+            self._gravity_degrees(variances),
+        )
+        powered = variances[:, THRUSTS].sum(axis=1) > 0
+        if (some := (~powered).nonzero()[0]).size:
+            self._carry(starts, some, epochs_tt_s, STATE_SIZE, made)
+        if (some := powered.nonzero()[0]).size:
+            self._carry(starts, some, epochs_tt_s, THRUSTING_SIZE, made)
+            chances = np.maximum(figures[some, 3], _GUESSED_POWERED * converted[some])
+            given.powered[rows[some]] = chances
+
+        low: Bools = means[:, MOTION] > _LOW_ABOVE_REV_DAY * math.tau / DAY_S
+        if (some := (~low).nonzero()[0]).size:
+            fleets = [estimates[k].fleet for k in some.tolist()]
+            high = rows[some]
+            given.light[high] = _chance_light(fleets, made.records[high, 0], elapsed_s[some])
+        return low
+
+    def _carry(
+        self, starts: Starts, some: Ints, epochs_tt_s: Floats, size: int, made: Predictions
+    ) -> None:
+        """Propagate so many entries of some of the states, and write what follows from that."""
+        ends, transitions = self.propagator.propagate_elements(
+            epochs_tt_s[some],
+            starts.means[some, :size],
+            made.tt_s[starts.rows[some]],
+            starts.gravity_degrees[some],
+        )
+        out = Carried(made.parts.means, made.parts.covariances, made.transition, made.pushed)
+        tracked = self.density is not None
+
+        def work(start: int, stop: int) -> None:
+            task = slice(start, stop)
+            write_carried(starts, some[task], ends[task], transitions[task], tracked, out)
+
+        in_parallel(work, len(some), _ROWS_PER_TASK)
+
+    def _gravity_degrees(self, variances: Floats) -> Ints:
         """Unless it is set, the degree is lowered for an orbit too vague to feel the rest."""
-        vague = np.einsum("nii->ni", covariance)[:, 1:5].min(axis=1) > _VAGUE_SIGMA**2
+        vague = variances[:, 1:5].min(axis=1) > _VAGUE_SIGMA**2
         degree = self.propagator.gravity_degree
         return np.where(vague, degree or _VAGUE_DEGREE, degree)
 
@@ -191,44 +202,55 @@ class Predictor:
         if not self.density:
             rates = FORECAST_FACTOR * usual_rate * np.maximum(levels, 1.0)
             return np.outer(rates, np.ones(process_noise.SAMPLES))
-        samples_tt_s = tt_s[:, None] - np.outer(elapsed_s, process_noise.REMAINING)
-        heights_km = np.repeat(perigee_heights_km(means), process_noise.SAMPLES)
+        samples_tt_s = tt_s[:, None] - elapsed_s[:, None] * process_noise.REMAINING
+        heights_km = perigee_heights_km(means).repeat(process_noise.SAMPLES)
         rates = self.density.error_rates(samples_tt_s.ravel(), heights_km, usual_rate)
         return rates.reshape(samples_tt_s.shape)
 
-    def _follow_element_sets(self, entries: dict[int, Entry], made: Predictions) -> None:
-        """Predict by SGP4. Its error counts as process noise, so the rough modes give it tails."""
-        rows = np.array(list(entries))
-        tt_s = made.tt_s[rows]
-        sets = [entry.element_set for entry in entries.values() if entry.element_set]
+    def _follow_element_sets(self, rows: Ints, entries: list[Entry], made: Predictions) -> Bools:
+        """Predict by SGP4. Its error counts as process noise, so the rough modes give it tails.
+
+        Returns which are low.
+        """
+        tt_s, parts, given = made.tt_s[rows], made.parts, made.circumstances
+        sets = [entry.element_set for entry in entries if entry.element_set]
+        figures = priors.element_set_figures(entries)
         elements = priors.element_set_elements(sets, tt_s)
         elements[:, DRAG], sigma = priors.drag_from_bstar(sets, elements, tt_s, self.propagator)
-        figures = priors.element_set_figures(list(entries.values()))
         noise = priors.element_set_covariance(figures, elements, tt_s)
-        station = station_keeping.stations(sets, elements, noise, tt_s)
+        if station := station_keeping.stations(sets, figures, elements, noise, tt_s):
+            kept = rows[station.rows]
+            parts.stations[kept, 0], parts.stations[kept, 1:] = station.elements, station.covariance
+            given.kept[kept] = station.chance
+
         means, carried = widened(elements, priors.coefficient_covariance(sigma))
+        fleets = [made.fleets[row] for row in rows.tolist()]
+        named = np.fromiter(map(habits.is_satellite, fleets), np.bool_, len(fleets))
+        half_rates = figures[:, priors.HALF_RATE]
+        powered = thrust.guess_from_decay(self.propagator, half_rates, named, tt_s, means, carried)
+        given.powered[rows] = _GUESSED_POWERED * powered
 
-        named = np.array([habits.is_satellite(made.fleets[row]) for row in entries])
-        powered = thrust.guess_from_decay(self.propagator, sets, named, tt_s, means, carried)
-
-        made.parts.means[rows] = means
-        made.parts.covariances[rows, CARRIED] = carried
-        made.parts.covariances[rows, NOISE, :STATE_SIZE, :STATE_SIZE] = noise
-        made.parts.stations[rows, 0] = station.elements[:, :6]
-        made.parts.stations[rows, 1:] = station.covariance[:, :6, :6]
-        ages_s = np.abs(made.elapsed_s[rows]).tolist()
-        made.circumstances.outdated[rows] = [*map(chance_outdated, ages_s)]
-        made.circumstances.kept[rows] = station.chance
-        made.circumstances.powered[rows] = _GUESSED_POWERED * powered
+        parts.means[rows], parts.covariances[rows, CARRIED] = means, carried
+        parts.covariances[rows, NOISE, :STATE_SIZE, :STATE_SIZE] = noise
+        made.elapsed_s[rows] = ages_s = tt_s - figures[:, priors.EPOCH]
+        given.outdated[rows] = [*map(chance_outdated, np.abs(ages_s).tolist())]
+        low: Bools = figures[:, priors.REVOLUTIONS] > _LOW_ABOVE_REV_DAY
+        return low
 
 
-def _are_low(sources: Sequence[Known]) -> Bools:
-    return np.array([revolutions_a_day(source) for source in sources]) > _LOW_ABOVE_REV_DAY
+def _figures(estimates: Sequence[Estimate]) -> Floats:
+    """Shape (N, 7): the three levels, the chance of thrust if any, `thrusting`, and the lead."""
+    values: list[float] = []
+    for e in estimates:
+        chance = e.thrust_probability or _GUESSED_POWERED
+        values += e.noise_level, e.surface_level, e.thrust_level, chance, e.thrusting
+        values += e.lead or _NO_LEAD
+    return np.fromiter(values, np.float64, len(values)).reshape(-1, 7)
 
 
 def _chance_light(fleets: Sequence[str | None], watched_days: Floats, elapsed_s: Floats) -> Floats:
     """That a gap shows a high object to be far lighter than we thought. A low one has its drag."""
-    debris = np.array([not habits.is_satellite(fleet) for fleet in fleets])
+    debris = ~np.fromiter(map(habits.is_satellite, fleets), np.bool_, len(fleets))
     # Most of what a catalogue lists without a name is compact.
     suspect = np.array([fleet != "" for fleet in fleets])
     untested = suspect * np.exp(-((watched_days * DAY_S / _TESTED_S) ** 2)) + _LIGHT_DESPITE_FIT

@@ -115,7 +115,9 @@ def write_updates(
     about, triangle, figures = local_array(6), local_array(6, PADDED), local_array(2)
     for i in range(start, stop):
         prepare(given, i, work)
-        tangent = Tangent(about, triangle, figures, equations[: 4 * (first[i + 1] - first[i])], rows)
+        tangent = Tangent(
+            about, triangle, figures, equations[: 4 * (first[i + 1] - first[i])], rows
+        )
         _write_update(
             work,
             modes[i],
@@ -162,7 +164,9 @@ def _write_update(
     statistics[LONGITUDE_VARIANCE] = prior[LONGITUDE, LONGITUDE]
     add_osculation(work, modes[0], near, prior)
     statistics[REPAIRS] = cholesky(prior, lower)
-    measured = _write_innovation(predicted, lower, points, systematic, tangent.equations, statistics)
+    measured = _write_innovation(
+        predicted, lower, points, systematic, tangent.equations, statistics
+    )
 
     # A tracklet measures only the six elements, so they suffice for each mode's likelihood.
     closest, settled, reachable, searched_rad = 0, False, True, LINEAR_SIGMA_RAD
@@ -219,11 +223,11 @@ def _write_update(
         if not math.isfinite(chi2[about]):
             continue
         write_cartesian(means[about], state)
-        measured = write_equations(state, points, systematic, tangent.equations)
+        write_equations(state, points, systematic, tangent.equations)
         for m in range(count):
             factor = modes[m, SENSOR_FACTOR]
             if m == 0 or (factor != 1.0 and not settled):
-                misfit, log_evidence, rank = _unknown(state, tangent, measured, factor)
+                misfit, log_evidence, rank = _unknown(state, points, tangent, factor)
                 if factor == modes[best, SENSOR_FACTOR] and misfit > chi2[best]:
                     # An unknown object could have this very orbit, so it fits no worse.
                     log_evidence, misfit = log_evidence + 0.5 * (misfit - chi2[best]), chi2[best]
@@ -299,7 +303,7 @@ def _log_evidence(chi2: float, triangle: Floats, measured: int, sensor_factor: f
 
 @kernel
 def _unknown(
-    state: Floats, tangent: Tangent, measured: int, sensor_factor: float
+    state: Floats, points: Floats, tangent: Tangent, sensor_factor: float
 ) -> tuple[float, float, int]:
     """For a state known only roughly: χ², log evidence, and how many dimensions are measured.
 
@@ -311,8 +315,8 @@ def _unknown(
         sigmas[i, i] = _UNKNOWN_POSITION * norm(vector_at(state))
         sigmas[i + 3, i + 3] = _UNKNOWN_VELOCITY * norm(vector_at(state[3:]))
     start_from_unit_prior(triangle)
-    count = write_measured_rows(tangent, sigmas, 1.0 / sensor_factor)
-    chi2 = fold_padded_rows(triangle, tangent.rows[:count])
+    measured = write_measured_rows(tangent, points, sigmas, 1.0 / sensor_factor)
+    chi2 = fold_padded_rows(triangle, tangent.rows[:measured])
     lower, left = local_array(6, 6), local_array(6, 6)
     start_from_unit_prior(lower)
     write_posterior(lower, triangle, left)
