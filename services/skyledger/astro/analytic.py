@@ -10,9 +10,8 @@ import math
 import numpy as np
 
 from skyledger.astro.almanac import GCRF_FROM_CIRS, look_up
-from skyledger.astro.constants import DAY_S, EARTH_RADIUS_KM, J2, J3, J4, MU_KM3_S2
+from skyledger.astro.constants import EARTH_RADIUS_KM, J2, J3, J4, MU_KM3_S2
 from skyledger.astro.elements import (
-    perigee_heights_km,
     semi_major_axis_km,
     write_cartesian,
     write_equinoctial,
@@ -67,24 +66,6 @@ def secular_rates(mean: Floats) -> Floats:
     rates = np.empty((len(mean), 4))
     _write_rates(np.ascontiguousarray(mean), rates)
     return rates
-
-
-def neglected_sigmas(elements: Floats) -> Floats:
-    """Shape (N, 3, 6): how far what is left out moves each element, by powers of time in seconds.
-
-    That is the tesseral field, higher zonals, radiation and what remains of the tides. Near the
-    Earth the sizes come from fits to a 16×16 field.
-    """
-    n = elements[:, 0]
-    nearness = np.cbrt(n * n * EARTH_RADIUS_KM**3 / MU_KM3_S2)
-    at_perigee = EARTH_RADIUS_KM / np.maximum(perigee_heights_km(elements) + EARTH_RADIUS_KM, 6e3)
-    sigmas = np.zeros((len(n), 3, 6))
-    sigmas[:, 0] = np.outer(nearness * at_perigee, [2e-5, 2e-5, 2e-5, 3e-5, 3e-5, 7e-5]) + 1e-6
-    sigmas[:, 1] = np.outer(at_perigee**2, [0.0, 1.5e-5, 1.5e-5, 1e-5, 1e-5, 3e-5]) / DAY_S
-    sigmas[:, 1] += 2e-6 / DAY_S
-    sigmas[:, :, 0] *= n[:, None]
-    sigmas[:, :, 3:5] *= 0.5 * (1 + elements[:, 3] ** 2 + elements[:, 4] ** 2)[:, None, None]
-    return sigmas
 
 
 def _equators(tt_s: Floats) -> Floats:
