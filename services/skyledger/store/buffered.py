@@ -17,7 +17,7 @@ from msgspec import Struct
 
 from skyledger.store.changes import Changes, Emitted, Logged
 from skyledger.store.codec import decode, encode
-from skyledger.store.memory import Memory, Rows, Tail, in_order
+from skyledger.store.memory import Memory, Rows, Tail
 from skyledger.store.outbox import outbox_key
 from skyledger.store.store import STAMP_BYTES, Conflict, Guards, Store
 from skyledger.store.tables import Index, Table
@@ -106,7 +106,7 @@ class BufferedStore(Store):
             self._merge(table, rows, unsaved.rows[table])
         for index, numbers in changes.members.items():
             if tail := self._memory.tails.get(index):
-                tail.update(numbers)
+                tail.changes.update(numbers)
             self._merge(index, numbers, unsaved.members[index])
         unsaved.counts.update(changes.counts)
         unsaved.outgoing += changes.outgoing
@@ -169,14 +169,15 @@ class BufferedStore(Store):
         changed, tails = self._unsaved.members[index], self._memory.tails
         if index not in tails:
             tails[index] = Tail(self._saved, index)
-            tails[index].update(changed)
+            tails[index].changes.update(changed)
         if (found := tails[index].between(low, high, limit, newest_first)) is not None:
             return found
         enough = limit if limit < 0 else limit + len(changed)
         saved = self._saved.between(index, low, high, limit=enough, newest_first=newest_first)
-        found = [(key, n) for key, n in changed.items() if n is not None and low <= n <= high]
-        found = in_order(found + [member for member in saved if member[0] not in changed])
-        return (found[::-1] if newest_first else found)[: None if limit < 0 else limit]
+        both = [(n, key) for key, n in changed.items() if n is not None and low <= n <= high]
+        both += [(number, key) for key, number in saved if key not in changed]
+        both.sort(reverse=newest_first)
+        return [(key, number) for number, key in both[: None if limit < 0 else limit]]
 
     def within(self, index: Index, spans: Iterable[Sequence[float]]) -> list[str]:
         if self._unsaved is None:

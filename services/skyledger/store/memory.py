@@ -1,7 +1,7 @@
 """What a run remembers of its store, so that it seldom has to ask Redis."""
 
-from bisect import bisect_left, bisect_right
-from collections.abc import Iterable, Mapping, Sequence
+from bisect import bisect_left, bisect_right, insort
+from collections.abc import Mapping, Sequence
 from operator import itemgetter
 from typing import Any
 
@@ -12,7 +12,7 @@ from skyledger.store.tables import Index, Table
 _TAIL_LENGTH = 4000
 _ROWS_A_GENERATION = 4000  # of one table; two generations are kept
 _LOG_KEPT = 200
-_NUMBER = itemgetter(1)
+_NUMBER = itemgetter(0)
 
 
 class Rows:
@@ -52,19 +52,13 @@ class Tail:
 
     def __init__(self, saved: Store, index: Index) -> None:
         newest = saved.between(index, limit=_TAIL_LENGTH, newest_first=True)
-        self._numbers = dict(newest[::-1])
-        self._ordered: list[tuple[str, float]] | None = None
+        self._numbers = dict(newest)
+        self._ordered = [(number, key) for key, number in reversed(newest)]
         self._floor: float | None = None
+        self.changes: dict[str, float | None] = {}
+        """As in `Changes.members`. They are sorted in only when that is needed."""
         if len(newest) == _TAIL_LENGTH:
             self._raise_floor(newest[-1][1])
-
-    def update(self, numbers: Mapping[str, float | None]) -> None:
-        own, floor, self._ordered = self._numbers, self._floor, None
-        for key, number in numbers.items():
-            if number is not None and (floor is None or number > floor):
-                own[key] = number
-            else:
-                own.pop(key, None)
 
     def between(
         self, low: float, high: float, limit: int, newest_first: bool
@@ -72,31 +66,34 @@ class Tail:
         """As `Store.between`, or None if the answer may reach below the floor."""
         ordered = self._in_order()
         start = bisect_left(ordered, low, key=_NUMBER)
-        stop = bisect_right(ordered, high, key=_NUMBER)
-        count = max(stop - start, 0) if limit < 0 else min(max(stop - start, 0), limit)
+        stop = bisect_right(ordered, high, start, key=_NUMBER)
+        count = stop - start if limit < 0 else min(stop - start, limit)
         if self._floor is not None and low <= self._floor and not (newest_first and count == limit):
             return None
-        return (
+        found = (
             ordered[stop - count : stop][::-1] if newest_first else ordered[start : start + count]
         )
+        return [(key, number) for number, key in found]
 
     def trim(self) -> None:
-        if len(self._numbers) > 2 * _TAIL_LENGTH:
-            self._raise_floor(self._in_order()[-_TAIL_LENGTH][1])
+        if len(self._in_order()) > 2 * _TAIL_LENGTH:
+            self._raise_floor(self._ordered[-_TAIL_LENGTH][0])
 
-    def _in_order(self) -> list[tuple[str, float]]:
-        if self._ordered is None:
-            self._ordered = in_order(self._numbers.items())
-        return self._ordered
+    def _in_order(self) -> list[tuple[float, str]]:
+        """As Redis has them: by number, and then by key."""
+        numbers, ordered, floor = self._numbers, self._ordered, self._floor
+        for key, number in self.changes.items():
+            if key in numbers:
+                del ordered[bisect_left(ordered, (numbers.pop(key), key))]
+            if number is not None and (floor is None or number > floor):
+                numbers[key] = number
+                insort(ordered, (number, key))
+        self.changes.clear()
+        return ordered
 
     def _raise_floor(self, floor: float) -> None:
-        self._numbers = {key: number for key, number in self._numbers.items() if number > floor}
-        self._floor, self._ordered = floor, None
-
-
-def in_order(members: Iterable[tuple[str, float]]) -> list[tuple[str, float]]:
-    """As Redis has them: by number, and then by key."""
-    return sorted(members, key=itemgetter(1, 0))
+        del self._ordered[: bisect_right(self._ordered, floor, key=_NUMBER)]
+        self._numbers, self._floor = {key: number for number, key in self._ordered}, floor
 
 
 class Memory:
