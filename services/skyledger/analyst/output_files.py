@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from heapq import merge
 from pathlib import Path
 from typing import TypeVar
@@ -29,12 +28,8 @@ def write_outputs(engine: Engine, out: Path, orbits_at_tt_s: float | None = None
     Those keep their own epochs in ``orbits.jsonl``.
     """
     make_folder(out)
-    # While one thread waits for the store, the disk or a kernel, the other has the interpreter.
-    with ThreadPoolExecutor(1, thread_name_prefix="output") as other_thread:
-        decisions = other_thread.submit(write_decisions, engine.store, out)
-        unpredicted = _write_orbits(engine, out, orbits_at_tt_s)
-        decisions.result()
-    return unpredicted
+    write_decisions(engine.store, out)
+    return write_orbits(engine, out, orbits_at_tt_s)
 
 
 def write_decisions(store: Store, out: Path) -> None:
@@ -48,7 +43,7 @@ def write_decisions(store: Store, out: Path) -> None:
     records.write_jsonl(out / "rejected.jsonl", map(records.record_from_rejection, rejections))
 
 
-def _write_orbits(engine: Engine, out: Path, at_tt_s: float | None) -> list[str]:
+def write_orbits(engine: Engine, out: Path, at_tt_s: float | None) -> list[str]:
     """Return the objects that could not be predicted to the epoch."""
     unpredicted = []
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from rich.console import Console
 from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
-from skyledger.analyst.output_files import write_outputs
+from skyledger.analyst.output_files import write_decisions, write_orbits
 from skyledger.catalogue.diagnosis.findings import warning_event_ids, warnings_since
 from skyledger.catalogue.engine import Engine
 from skyledger.catalogue.loading import load_catalogue, load_sensors
@@ -62,8 +62,12 @@ def process(
 
         notices += LocalRun(engine).feed(observations, progress)
         display.update(task, description="writing the results")
-        with meanwhile(partial(_write_report, engine, report := out / "report.html")):
-            unpredicted = write_outputs(engine, out, orbits_at_tt_s)
+        report = out / "report.html"
+        with (
+            meanwhile(partial(_write_report, engine, report)),
+            meanwhile(partial(write_decisions, store, out)),
+        ):
+            unpredicted = write_orbits(engine, out, orbits_at_tt_s)
         if unpredicted:
             count = f"{len(unpredicted):,} orbits"
             notices.append(Notice(f"{count} end before --orbits-at, and keep their own epochs"))
