@@ -1,7 +1,7 @@
 """Each mode's Gaussian prior, put together from the parts of a prediction."""
 
 import math
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,6 +27,7 @@ COLUMNS = COVER + 1
 # Where a mode starts: from the prediction; from the station of an element set; from the prediction
 # given that there was no thrust; or given that the thrust stopped at some time in the gap.
 AS_PREDICTED, ON_STATION, UNPOWERED, STOPPED = range(4)
+STARTS = 4
 
 # Sigmas of the elements, the first relative. Geostationary neighbours share a slot, and others a
 # plane. An object that has left its element set is only in the same regime.
@@ -39,16 +40,11 @@ _LONGEST_THRUST_S = 10 * DAY_S  # that a change of thrust can have gone unseen
 
 
 class Workspace(NamedTuple):
-    """One prediction's starts, and its parts."""
+    """One prediction's starts, and its parts. It lies on the stack, so its sizes are constants."""
 
     centres: Floats
     carried: Floats
     parts: Floats
-
-    @classmethod
-    def blank(cls) -> Self:
-        centres, carried = np.empty((4, WIDTH)), np.empty((4, WIDTH, WIDTH))
-        return cls(centres, carried, np.empty((PARTS, WIDTH, WIDTH)))
 
 
 @kernel
@@ -191,14 +187,14 @@ def add_osculation(work: Workspace, mode: Floats, near: float, prior: Floats) ->
 
 
 @kernel
-def write_published(work: Workspace, modes: Floats, covariance: Floats) -> None:
-    """The covariance about the prediction: the first mode's, and each other's `COVER`."""
+def write_published(work: Workspace, modes: Floats, predicted: Floats, covariance: Floats) -> None:
+    """The first mode's mean, and the covariance about it: its own, and each other's `COVER`."""
     size = len(covariance)
     usual, prior = local_array(WIDTH, WIDTH)[:size], local_array(WIDTH, WIDTH)[:size]
-    predicted, centre = local_array(WIDTH)[:size], local_array(WIDTH)[:size]
+    centre = local_array(WIDTH)[:size]
     write_prior(work, modes[0], predicted, usual)
-    write_prior(work, modes[0], predicted, covariance)
-    for m in range(len(modes)):
+    _write_scaled(1.0, usual, covariance)
+    for m in range(1, len(modes)):
         mode = modes[m]
         if mode[COVER] > 0.0:
             write_prior(work, mode, centre, prior)
@@ -208,19 +204,25 @@ def write_published(work: Workspace, modes: Floats, covariance: Floats) -> None:
                     covariance[i, j] += mode[COVER] * (prior[i, j] + apart - usual[i, j])
 
 
-@kernel
-def write_all_published(given: Parts, modes: Floats, work: Workspace, covariances: Floats) -> None:
-    for row in range(len(modes)):
-        prepare(given, row, work)
-        write_published(work, modes[row], covariances[row])
+def published(given: Parts, modes: Floats) -> tuple[Floats, Floats]:
+    """`write_published` for K sets of modes of each prediction, shape (N, K, M, COLUMNS).
+
+    Returns means (N, K, W) and covariances (N, K, W, W). A set of one mode gives its own prior.
+    """
+    means = np.empty((*modes.shape[:2], WIDTH))
+    covariances = np.empty((*means.shape, WIDTH))
+    _write_all_published(given, modes, means, covariances)
+    return means, covariances
 
 
 @kernel
-def write_mode_priors(
-    given: Parts, modes: Floats, work: Workspace, means: Floats, covariances: Floats
-) -> None:
-    """The leading entries of every mode's mean (N, M, S) and covariance (N, M, S, W)."""
+def _write_all_published(given: Parts, modes: Floats, means: Floats, covariances: Floats) -> None:
+    work = Workspace(
+        local_array(STARTS, WIDTH),
+        local_array(STARTS, WIDTH, WIDTH),
+        local_array(PARTS, WIDTH, WIDTH),
+    )
     for row in range(len(modes)):
         prepare(given, row, work)
-        for m in range(modes.shape[1]):
-            write_prior(work, modes[row, m], means[row, m], covariances[row, m])
+        for k in range(modes.shape[1]):
+            write_published(work, modes[row, k], means[row, k], covariances[row, k])

@@ -88,7 +88,7 @@ class Filter(Predictor):
 
         def work(start: int, stop: int) -> None:
             room = np.empty((most_equations, 7)), np.empty((most_equations, lanes.WIDTH))
-            update.write_updates(start, stop, *given, mode_priors.Workspace.blank(), *room, *wanted)
+            update.write_updates(start, stop, *given, *room, *wanted)
 
         in_parallel(work, count, _UPDATES_PER_TASK)
         if (carriers := _carriers(predictions.elements, attributables, packed)).size:
@@ -97,12 +97,9 @@ class Filter(Predictor):
 
     def mode_priors(self, predictions: Predictions) -> ModePriors:
         tables = mode_tables(self.settings, predictions.circumstances, "maybe")
-        elements = np.empty((*tables.shape[:2], STATE_SIZE))
-        covariance = np.empty((*elements.shape, WIDTH))
-        work = mode_priors.Workspace.blank()
-        mode_priors.write_mode_priors(predictions.parts, tables, work, elements, covariance)
+        means, full = mode_priors.published(predictions.parts, tables[:, :, None])
+        elements, covariance = means[..., :STATE_SIZE], full[..., :STATE_SIZE, :STATE_SIZE]
         weights = tables[:, :, mode_priors.WEIGHT]
-        covariance = covariance[..., :STATE_SIZE].copy()
         return ModePriors(weights, elements, covariance, MANOEUVRES, modes.NEIGHBOURS)
 
     def trajectories(self, estimates: Sequence[Estimate], tt_s: Floats) -> Floats:

@@ -26,7 +26,7 @@ class Parts(NamedTuple):
     covariances: Floats
     """Shape (N, 4, W, W)."""
     impulses: Floats
-    """Shape (N, 3, 6, 6), as from `process_noise.write_impulses`."""
+    """Shape (N, 3, 6, 6), as from `process_noise.add_impulses`."""
     stations: Floats
     """Shape (N, 7, 6): the elements on station, then their covariance."""
 
@@ -35,7 +35,7 @@ class Parts(NamedTuple):
         count = len(elapsed_s)
         means, covariances = np.zeros((count, WIDTH)), np.zeros((count, 4, WIDTH, WIDTH))
         return cls(
-            elapsed_s, means, covariances, np.empty((count, 3, 6, 6)), np.zeros((count, 7, 6))
+            elapsed_s, means, covariances, np.zeros((count, 3, 6, 6)), np.zeros((count, 7, 6))
         )
 
 
@@ -46,7 +46,7 @@ def add_white_noise(
     """Finish these predictions: their impulses, the noise of that form, and their `levels`."""
     for row in range(start, stop):
         mean, planes, kick = parts.means[row], parts.covariances[row], parts.impulses[row, 0]
-        process_noise.write_impulses(mean, parts.elapsed_s[row], parts.impulses[row])
+        process_noise.add_impulses(mean, parts.elapsed_s[row], parts.impulses[row])
         days = abs(parts.elapsed_s[row]) / DAY_S
         small = days * velocity_noise_km_s**2
         sunlight = days * levels[row, 1] * process_noise.daily_sunlight_km_s(mean) ** 2

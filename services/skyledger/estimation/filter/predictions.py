@@ -8,7 +8,7 @@ import numpy as np
 
 from skyledger.compiled import in_parallel
 from skyledger.estimation.filter.habits import RECORD_WIDTH
-from skyledger.estimation.filter.mode_priors import Workspace, write_all_published
+from skyledger.estimation.filter.mode_priors import published
 from skyledger.estimation.filter.modes import Circumstances, mode_tables
 from skyledger.estimation.filter.parts import LIGHT, NOISE, Parts
 from skyledger.estimation.filter.state import THRUSTS, WIDTH, block_of
@@ -86,9 +86,8 @@ class Predictions:
         """`full_covariance` for some rows alone."""
         given = Circumstances(*(column[rows] for column in self.circumstances))
         modes = mode_tables(self.settings, given, "maybe")
-        parts, found = Parts(*(c[rows] for c in self.parts)), np.empty((len(modes), WIDTH, WIDTH))
-        write_all_published(parts, modes, Workspace.blank(), found)
-        return found
+        parts = Parts(*(column[rows] for column in self.parts))
+        return published(parts, modes[:, None])[1][:, 0]
 
     @property
     def covariance(self) -> Floats:

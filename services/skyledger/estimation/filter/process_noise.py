@@ -52,12 +52,12 @@ _AIR_POWERS = _powers(DRAG, (AIR,))
 
 
 @kernel
-def write_impulses(elements: Floats, elapsed_s: float, covariances: Floats) -> None:
-    """Write three: for a kick of 1 km/s in each axis, along the velocity, and along the normal.
+def add_impulses(elements: Floats, elapsed_s: float, covariances: Floats) -> None:
+    """Add three: for a kick of 1 km/s in each axis, along the velocity, and along the normal.
 
     The kick comes at any time in the gap just gone. White noise in acceleration has the same form.
     """
-    then, jacobian, effects = local_array(6), local_array(6, 6), local_array(5, 6, SAMPLES)
+    then, jacobian, effects = local_array(6), local_array(6, 6), local_array(5, 6)
     for i in range(6):
         then[i] = elements[i]
     pole = orbit_axes(elements[3], elements[4])[2]
@@ -73,19 +73,10 @@ def write_impulses(elements: Floats, elapsed_s: float, covariances: Floats) -> N
         ahead = unit(vector_at(jacobian[MOTION, 3:]))  # energy changes most along the velocity
         for i in range(6):
             by_kick = jacobian[i, 3], jacobian[i, 4], jacobian[i, 5]
-            effects[0, i, sample], effects[1, i, sample], effects[2, i, sample] = by_kick
-            effects[3, i, sample], effects[4, i, sample] = dot(by_kick, ahead), dot(by_kick, pole)
-    for i in range(6):
-        for j in range(i + 1):
-            any_way = along = normal = 0.0
-            for sample in range(SAMPLES):
-                for axis in range(3):
-                    any_way += effects[axis, i, sample] * effects[axis, j, sample]
-                along += effects[3, i, sample] * effects[3, j, sample]
-                normal += effects[4, i, sample] * effects[4, j, sample]
-            covariances[0, i, j] = covariances[0, j, i] = any_way / SAMPLES
-            covariances[1, i, j] = covariances[1, j, i] = along / SAMPLES
-            covariances[2, i, j] = covariances[2, j, i] = normal / SAMPLES
+            effects[0, i], effects[1, i], effects[2, i] = by_kick
+            effects[3, i], effects[4, i] = dot(by_kick, ahead), dot(by_kick, pole)
+        for direction in range(5):
+            add_outer(1 / SAMPLES, effects[direction], covariances[max(direction - 2, 0)])
 
 
 @kernel

@@ -32,8 +32,10 @@ from skyledger.estimation.filter.mode_priors import (
     AS_PREDICTED,
     COLUMNS,
     NEIGHBOURHOOD,
+    PARTS,
     SENSOR_FACTOR,
     START,
+    STARTS,
     WEIGHT,
     Workspace,
     add_osculation,
@@ -100,7 +102,6 @@ def write_updates(
     first: Ints,
     points: Floats,
     systematic: Floats,
-    work: Workspace,
     equations: Floats,
     rows: Floats,
     elements: Floats,
@@ -112,6 +113,11 @@ def write_updates(
 
     `equations` and `rows` are room for the `Tangent` of the longest.
     """
+    work = Workspace(
+        local_array(STARTS, WIDTH),
+        local_array(STARTS, WIDTH, WIDTH),
+        local_array(PARTS, WIDTH, WIDTH),
+    )
     about, triangle, figures = local_array(6), local_array(6, PADDED), local_array(2)
     for i in range(start, stop):
         prepare(given, i, work)
@@ -160,7 +166,7 @@ def _write_update(
     for i in range(6):
         tangent.about[i], searched[i] = math.nan, predicted[i]
     near = nearness(predicted)
-    write_published(work, modes, prior)
+    write_published(work, modes, centre, prior)
     statistics[LONGITUDE_VARIANCE] = prior[LONGITUDE, LONGITUDE]
     add_osculation(work, modes[0], near, prior)
     statistics[REPAIRS] = cholesky(prior, lower)
