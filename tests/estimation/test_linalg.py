@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from skyledger.estimation.linalg import back_substitute, fold_row, fold_rows
+from skyledger.estimation.linalg import back_substitute, fold_padded_rows, fold_row, fold_rows
 
 
 @pytest.mark.parametrize("count", [4, 6, 20])
@@ -11,6 +11,9 @@ def test_reflections_and_rotations_both_solve_least_squares(count):
     stacked = np.vstack([reflected, rows])
     expected, [left], *_ = np.linalg.lstsq(stacked[:, :6], stacked[:, 6])
     assert fold_rows(reflected, rows.copy()) == pytest.approx(left)
+    padded = np.eye(6, 8)
+    assert fold_padded_rows(padded, np.pad(rows, [(0, 0), (0, 1)])) == pytest.approx(left)
+    assert np.triu(padded[:, :7]) == pytest.approx(reflected)
     assert sum(fold_row(rotated, row) for row in rows) == pytest.approx(left)
     assert reflected == pytest.approx(rotated)
     back_substitute(reflected, solution)

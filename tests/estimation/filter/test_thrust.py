@@ -5,10 +5,11 @@ import pytest
 from msgspec.structs import replace
 from scipy.stats import chi2
 
-from skyledger.astro.constants import DAY_S
+from skyledger.astro.constants import DAY_S, EARTH_RADIUS_KM, MU_KM3_S2
 from skyledger.astro.elements import equinoctial_from_cartesian
 from skyledger.astro.frames import gcrf_from_itrf
 from skyledger.astro.measurements import predict
+from skyledger.estimation import thrust
 from skyledger.estimation.filter import habits, update
 from skyledger.estimation.filter.modes import JUMPS
 from skyledger.estimation.filter.multiple_model import Filter
@@ -171,3 +172,11 @@ def test_the_slope_of_the_osculating_elements_is_that_of_a_numerical_orbit():
     numerical = (after - before) / (2 * here[0])
     assert slope[0] == pytest.approx(numerical[0], rel=0.05)
     assert slope[1:3] == pytest.approx(numerical[1:3], abs=0.05 * np.hypot(*numerical[1:3]))
+
+
+@pytest.mark.parametrize("eccentricity", [0.0, 0.7])
+def test_no_drag_can_be_defied_above_the_telling_air(eccentricity):
+    axis_km = (EARTH_RADIUS_KM + thrust.TELLING_AIR_KM) / (1 - eccentricity)
+    elements = np.array([[np.sqrt(MU_KM3_S2 / axis_km**3), eccentricity, 0, 0.5, 0, 0, 0, 0]])
+    [unit_m_s2] = thrust.drag_m_s2(PROPAGATOR, np.array([START_TT_S]), elements)
+    assert 0 < thrust.SATELLITE_DRAG_M2_KG * unit_m_s2 < thrust.LEAST_THRUST_M_S2 / 100

@@ -1,14 +1,46 @@
 """The time update of estimates, once the propagator has given their transition matrices."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
+from skyledger.astro.constants import DAY_S
 from skyledger.compiled import kernel, local_array
-from skyledger.estimation.filter import process_noise
+from skyledger.estimation.filter.habits import is_satellite
 from skyledger.estimation.filter.parts import CARRIED, LIGHT, NOISE, SURFACE
+from skyledger.estimation.filter.process_noise import (
+    add_air_noise,
+    add_outer,
+    add_parameter_noise,
+    gravity_variance,
+)
 from skyledger.estimation.filter.state import AIR, WIDTH
 from skyledger.model.arrays import Floats, Ints
-from skyledger.model.orbit import DRAG, RADIATION, STATE_SIZE
+from skyledger.model.orbit import DRAG, MOTION, RADIATION, STATE_SIZE, Estimate
+
+LOW_ABOVE_REV_DAY = 11.0
+_LIGHT_SHARE = 0.1  # of high debris, that whose area-to-mass ratio is far above a satellite's
+_LIGHT_DESPITE_FIT = 0.002  # of that share, once it has been watched for over a day
+_TESTED_S = 0.5 * DAY_S  # of watching, over which that share falls away
+_TELLING_S = 0.7 * DAY_S  # a shorter gap hardly tests the coefficient
+_CALM_LASTS_S = 7 * DAY_S  # a low level of surface noise says little of the time beyond this
+_NO_LEAD = math.nan, math.nan
+
+# Columns of `figures_of`. The first three are the noise levels.
+SURFACE_LEVEL = 1
+THRUST_PROBABILITY, THRUSTING, _SATELLITE, _NAMELESS, _LEAD, _LEAD_RATE = range(3, 9)
+
+
+def figures_of(estimates: Sequence[Estimate]) -> Floats:
+    """Each estimate's plain numbers, as a row."""
+    values: list[float] = []
+    for e in estimates:
+        values += e.noise_level, e.surface_level, e.thrust_level
+        values += e.thrust_probability, e.thrusting, is_satellite(e.fleet), e.fleet == ""
+        values += e.lead or _NO_LEAD
+    return np.fromiter(values, np.float64, len(values)).reshape(-1, _LEAD_RATE + 1)
 
 
 class Starts(NamedTuple):
@@ -20,20 +52,26 @@ class Starts(NamedTuple):
     covariance: Floats
     stored_elements: Floats
     """The estimates' own, before what has been learnt since of their air and thrust."""
-    spans_s: Floats
-    surface_levels: Floats
+    figures: Floats
+    elapsed_s: Floats
+    """The time to be propagated: less than the whole gap, if a plan has covered some of that."""
     air_gains: Floats
     """As `process_noise.add_air_noise` takes them."""
     gravity_degrees: Ints
 
 
 class Carried(NamedTuple):
-    """The arrays of `Predictions` and its `Parts` that `write_carried` fills."""
+    """Arrays of `Predictions`. `write_carried` reads the first two, and fills the rest."""
 
+    elapsed_s: Floats
+    records: Floats
     means: Floats
     covariances: Floats
     transition: Floats
     pushed: Floats
+    leads: Floats
+    noise_levels: Floats
+    light: Floats
 
 
 @kernel
@@ -45,7 +83,8 @@ def write_carried(
     transition, size = local_array(WIDTH, WIDTH), ends.shape[1]
     for n in range(len(some)):
         k = some[n]
-        row, mean, span_s = starts.rows[k], starts.means[k], starts.spans_s[k]
+        row, mean, figures = starts.rows[k], starts.means[k], starts.figures[k]
+        span_s, elapsed_s = abs(out.elapsed_s[row]), starts.elapsed_s[k]
         for i in range(WIDTH):
             for j in range(WIDTH):
                 transition[i, j] = transitions[n, i, j] if max(i, j) < size else i == j
@@ -56,16 +95,32 @@ def write_carried(
             for j in range(STATE_SIZE):
                 out.transition[row, i, j] = transition[i, j]
         _write_pushed(mean, starts.stored_elements[k], transition, out.pushed[row])
+        out.leads[row, 0] = figures[_LEAD] + figures[_LEAD_RATE] * elapsed_s
+        out.leads[row, 1] = figures[_LEAD_RATE]
+        level = max(figures[SURFACE_LEVEL], -math.expm1(-abs(elapsed_s) / _CALM_LASTS_S))
+        for i in range(3):
+            out.noise_levels[row, i] = level if i == SURFACE_LEVEL else figures[i]
+        if mean[MOTION] <= LOW_ABOVE_REV_DAY * math.tau / DAY_S and not figures[_SATELLITE]:
+            out.light[row] = _chance_light(figures[_NAMELESS] > 0, out.records[row, 0], elapsed_s)
 
         planes = out.covariances[row]
         _write_mapped(transition, starts.covariance[k], planes[CARRIED])
-        gravity = process_noise.gravity_variance(mean, span_s, starts.gravity_degrees[k])
+        gravity = gravity_variance(mean, span_s, starts.gravity_degrees[k])
         for i in range(1, 6):
             planes[NOISE, i, i] = gravity
-        gains, level, surface = starts.air_gains[k], starts.surface_levels[k], planes[SURFACE]
-        process_noise.add_air_noise(mean, variances, transition, gains, air_tracked, surface)
-        process_noise.add_parameter_noise(mean, variances, transition, span_s, level, surface)
-        process_noise.add_outer(1.0, by_light, planes[LIGHT])
+        gains, surface = starts.air_gains[k], planes[SURFACE]
+        add_air_noise(mean, variances, transition, gains, air_tracked, surface)
+        add_parameter_noise(mean, variances, transition, span_s, level, surface)
+        add_outer(1.0, by_light, planes[LIGHT])
+
+
+@kernel
+def _chance_light(nameless: bool, watched_days: float, elapsed_s: float) -> float:
+    """That a gap shows high debris to be far lighter than we thought. Low debris has its drag."""
+    # Most of what a catalogue lists without a name is compact.
+    untested = 0.0 if nameless else math.exp(-((watched_days * DAY_S / _TESTED_S) ** 2))
+    telling = min((elapsed_s / _TELLING_S) ** 2, 1.0)
+    return _LIGHT_SHARE * (untested + _LIGHT_DESPITE_FIT) * telling
 
 
 @kernel

@@ -60,8 +60,8 @@ def next_memory(
             memory[rows, THRUSTING] = thrusting
             working |= thrusting
         memory[rows, _WORKING] = working
-    round_ = np.hypot(means[:, 1], means[:, 2]) < _SOUNDING_ECCENTRICITY
-    if (rows := (round_ & (heights_km < _SOUNDING_KM)).nonzero()[0]).size:
+    circular = np.hypot(means[:, 1], means[:, 2]) < _SOUNDING_ECCENTRICITY
+    if (rows := (circular & (heights_km < _SOUNDING_KM)).nonzero()[0]).size:
         memory[rows, _LEAD:] = _next_leads(before, rows, means[rows, :STATE_SIZE])
     return memory, records
 

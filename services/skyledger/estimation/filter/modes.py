@@ -10,7 +10,7 @@ from skyledger.astro.constants import DAY_S
 from skyledger.compiled import kernel
 from skyledger.estimation.filter import mode_priors as column
 from skyledger.estimation.filter.mode_priors import AS_PREDICTED, ON_STATION, STOPPED, UNPOWERED
-from skyledger.model.arrays import Floats
+from skyledger.model.arrays import Bools, Floats
 from skyledger.model.catalogue import Behaviour
 from skyledger.model.settings.correlation import CorrelationSettings
 
@@ -127,7 +127,7 @@ _LEAST_BURST_M_S = 0.02
 _POWERED_SHARE = np.select([_STARTS == AS_PREDICTED, _STARTS == STOPPED], [1.0, 0.5])  # of a gap
 _UNEVENNESS = np.where(_COASTING, np.minimum(_TABLE[:, column.SURFACE], 8.0), 1.0)
 
-_SILENT = (_STARTS == AS_PREDICTED) & ~_UNCHANGED & ~STEPS  # these say nothing of thrust
+_SILENT: Bools = (_STARTS == AS_PREDICTED) & ~_UNCHANGED & ~STEPS
 _UNEVEN = (_UNEVENNESS > 1) & (_TABLE[:, column.NOISE] == 1)  # thrust is rough, and nothing else
 
 # From pairs of public catalogues 20 days to 5 years apart: the share of old element sets that need
@@ -170,9 +170,9 @@ def mode_tables(
     if burning != "maybe":
         assumed = [burning] if isinstance(burning, str) else burning
         tables[:, :, column.WEIGHT] *= [_ALLOWED[one] for one in assumed]
-    likely = (chances > _GATE_MISS).nonzero()
-    if likely[0].size:
-        tables[*likely, column.COVER] = _covering_share(chances[likely])
+    rows, likely = (chances > _GATE_MISS).nonzero()
+    if rows.size:
+        tables[rows, likely, column.COVER] = _covering_share(chances[rows, likely])
     tables[:, _FIRST_KEPT, column.COVER] = given.kept
     return tables
 

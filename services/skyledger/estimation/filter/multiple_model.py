@@ -31,7 +31,7 @@ _NEAREST_KM = 100.0  # that an object can be told from the satellite that carrie
 def _carriers(elements: Floats, attributables: Sequence[Attributable], packed: Packed) -> Ints:
     """The rows whose object rides with its sensor. From so near, it would fit any direction."""
     squares_km2 = np.square(packed.points[packed.first[:-1], SITE : SITE + 3]).sum(axis=1)
-    rows = (squares_km2 > (EARTH_RADIUS_KM + _NEAREST_KM) ** 2).nonzero()[0]
+    rows: Ints = (squares_km2 > (EARTH_RADIUS_KM + _NEAREST_KM) ** 2).nonzero()[0]
     if rows.size:
         sites_km = [attributables[row].summary[AT_SITE : AT_SITE + 3] for row in rows.tolist()]
         apart_km = cartesian_from_equinoctial(elements[rows])[:, :3] - sites_km

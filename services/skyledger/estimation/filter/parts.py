@@ -6,7 +6,7 @@ import numpy as np
 
 from skyledger.astro.constants import DAY_S, SOLAR_PRESSURE_N_M2
 from skyledger.compiled import kernel
-from skyledger.estimation.filter import process_noise
+from skyledger.estimation.filter.process_noise import add_impulses, daily_sunlight_km_s
 from skyledger.estimation.filter.state import WIDTH
 from skyledger.model.arrays import Floats
 
@@ -46,10 +46,10 @@ def add_white_noise(
     """Finish these predictions: their impulses, the noise of that form, and their `levels`."""
     for row in range(start, stop):
         mean, planes, kick = parts.means[row], parts.covariances[row], parts.impulses[row, 0]
-        process_noise.add_impulses(mean, parts.elapsed_s[row], parts.impulses[row])
+        add_impulses(mean, parts.elapsed_s[row], parts.impulses[row])
         days = abs(parts.elapsed_s[row]) / DAY_S
         small = days * velocity_noise_km_s**2
-        sunlight = days * levels[row, 1] * process_noise.daily_sunlight_km_s(mean) ** 2
+        sunlight = days * levels[row, 1] * daily_sunlight_km_s(mean) ** 2
         for i in range(6):
             for j in range(6):
                 planes[NOISE, i, j] = levels[row, 0] * (planes[NOISE, i, j] + small * kick[i, j])

@@ -13,8 +13,8 @@ from skyledger.compiled import in_parallel
 from skyledger.estimation import thrust
 from skyledger.estimation.density import FORECAST_FACTOR, Density
 from skyledger.estimation.element_sets import priors, station_keeping
-from skyledger.estimation.filter import habits, plans, process_noise
-from skyledger.estimation.filter.carrying import Carried, Starts, write_carried
+from skyledger.estimation.filter import carrying, habits, plans, process_noise
+from skyledger.estimation.filter.carrying import LOW_ABOVE_REV_DAY, Carried, Starts, write_carried
 from skyledger.estimation.filter.modes import chance_outdated
 from skyledger.estimation.filter.parts import CARRIED, NOISE, SURFACE, add_white_noise
 from skyledger.estimation.filter.predictions import Predictions
@@ -24,16 +24,9 @@ from skyledger.model.catalogue import Entry
 from skyledger.model.orbit import DRAG, MOTION, STATE_SIZE, THRUSTING_SIZE, Estimate
 from skyledger.model.settings.correlation import CorrelationSettings
 
-_LIGHT_SHARE = 0.1  # of high debris, that whose area-to-mass ratio is far above a satellite's
-_LIGHT_DESPITE_FIT = 0.002  # of that share, once it has been watched for over a day
-_TESTED_S = 0.5 * DAY_S  # of watching, over which that share falls away
-_TELLING_S = 0.7 * DAY_S  # a shorter gap hardly tests the coefficient
 _GUESSED_POWERED = 0.9  # the chance of thrust when a fit's drag is one that no object could have
 _IMPOSSIBLE_DRAG_SIGMAS = 1.0
-_CALM_LASTS_S = 7 * DAY_S  # a low level of surface noise says little of the time beyond this
-_LOW_ABOVE_REV_DAY = 11.0
 _ROWS_PER_TASK = 128
-_NO_LEAD = math.nan, math.nan
 # By Kaula's rule, the degrees above 16 move a low orbit's shape and plane by well under this.
 _VAGUE_SIGMA, _VAGUE_DEGREE = 3e-5, 16
 
@@ -108,9 +101,8 @@ class Predictor:
             if strong.any():
                 thrust.drag_to_thrust(means, covariance, pushed, unit_m_s2[strong])
         if self.density:
-            observe_air(
-                means, covariance, *self.density.measurement(tt_s, perigee_heights_km(means))
-            )
+            values, variances = self.density.measurement(tt_s, perigee_heights_km(means))
+            observe_air(means, covariance, values, variances)
         return tt_s, means, covariance, pushed
 
     def _follow_estimates(self, rows: Ints, estimates: list[Estimate], made: Predictions) -> Bools:
@@ -125,35 +117,27 @@ class Predictor:
         for k, advanced in planned.items():
             row = rows[k]
             beyond, level = made.transition[row, :6, :6], made.circumstances.noise_levels[row, 1]
-            made.parts.covariances[row, SURFACE, :6, :6] += (
-                level * beyond @ advanced.noise @ beyond.T
-            )
+            noise = level * beyond @ advanced.noise @ beyond.T
+            made.parts.covariances[row, SURFACE, :6, :6] += noise
             made.transition[row] = made.transition[row] @ advanced.transition
         return low
 
     def _propagate(self, rows: Ints, estimates: list[Estimate], made: Predictions) -> Bools:
+        """By the forces. Returns which are low."""
         epochs_tt_s, means, covariance, converted = self._starts(estimates)
-        tt_s, given = made.tt_s[rows], made.circumstances
+        tt_s = made.tt_s[rows]
         elapsed_s = tt_s - epochs_tt_s
-        figures = _figures(estimates)
-        levels, leads = figures[:, :3], figures[:, 5:]
-        levels[:, 1] = np.maximum(levels[:, 1], -np.expm1(np.abs(elapsed_s) / -_CALM_LASTS_S))
-        leads[:, 0] += leads[:, 1] * elapsed_s
-        given.noise_levels[rows], made.thrusting[rows], made.leads[rows] = (
-            levels,
-            figures[:, 4],
-            leads,
-        )
-
+        figures = carrying.figures_of(estimates)
+        made.thrusting[rows] = figures[:, carrying.THRUSTING]
         variances = covariance.diagonal(axis1=1, axis2=2)
         starts = Starts(
             rows,
             means,
             covariance,
             stacked([estimate.elements for estimate in estimates], STATE_SIZE),
-            np.abs(made.elapsed_s[rows]),
-            levels[:, 1].copy(),
-            self._air_rates(means, tt_s, elapsed_s, levels[:, 1]) * np.abs(elapsed_s)[:, None],
+            figures,
+            elapsed_s,
+            self._air_gains(means, tt_s, elapsed_s, figures[:, carrying.SURFACE_LEVEL]),
             self._gravity_degrees(variances),
         )
         powered = variances[:, THRUSTS].sum(axis=1) > 0
@@ -161,14 +145,10 @@ class Predictor:
             self._carry(starts, some, epochs_tt_s, STATE_SIZE, made)
         if (some := powered.nonzero()[0]).size:
             self._carry(starts, some, epochs_tt_s, THRUSTING_SIZE, made)
-            chances = np.maximum(figures[some, 3], _GUESSED_POWERED * converted[some])
-            given.powered[rows[some]] = chances
-
-        low: Bools = means[:, MOTION] > _LOW_ABOVE_REV_DAY * math.tau / DAY_S
-        if (some := (~low).nonzero()[0]).size:
-            fleets = [estimates[k].fleet for k in some.tolist()]
-            high = rows[some]
-            given.light[high] = _chance_light(fleets, made.records[high, 0], elapsed_s[some])
+            chances = figures[some, carrying.THRUST_PROBABILITY]
+            guessed = converted[some] | (chances == 0.0)
+            made.circumstances.powered[rows[some]] = np.maximum(chances, _GUESSED_POWERED * guessed)
+        low: Bools = means[:, MOTION] > LOW_ABOVE_REV_DAY * math.tau / DAY_S
         return low
 
     def _carry(
@@ -181,7 +161,18 @@ class Predictor:
             made.tt_s[starts.rows[some]],
             starts.gravity_degrees[some],
         )
-        out = Carried(made.parts.means, made.parts.covariances, made.transition, made.pushed)
+        parts, given = made.parts, made.circumstances
+        out = Carried(
+            made.elapsed_s,
+            made.records,
+            parts.means,
+            parts.covariances,
+            made.transition,
+            made.pushed,
+            made.leads,
+            given.noise_levels,
+            given.light,
+        )
         tracked = self.density is not None
 
         def work(start: int, stop: int) -> None:
@@ -196,16 +187,18 @@ class Predictor:
         degree = self.propagator.gravity_degree
         return np.where(vague, degree or _VAGUE_DEGREE, degree)
 
-    def _air_rates(self, means: Floats, tt_s: Floats, elapsed_s: Floats, levels: Floats) -> Floats:
-        """Shape (N, SAMPLES): how fast the variance of the error in density grows over each gap."""
-        usual_rate = self.settings.density_noise**2 / DAY_S
-        if not self.density:
+    def _air_gains(self, means: Floats, tt_s: Floats, elapsed_s: Floats, levels: Floats) -> Floats:
+        """Shape (N, SAMPLES): the variance that density's error gains in a gap, at each rate."""
+        usual_rate, spans_s = self.settings.density_noise**2 / DAY_S, np.abs(elapsed_s)[:, None]
+        if self.density:
+            samples_tt_s = tt_s[:, None] - elapsed_s[:, None] * process_noise.REMAINING
+            heights_km = perigee_heights_km(means).repeat(process_noise.SAMPLES)
+            rates = self.density.error_rates(samples_tt_s.ravel(), heights_km, usual_rate)
+        else:
             rates = FORECAST_FACTOR * usual_rate * np.maximum(levels, 1.0)
-            return np.outer(rates, np.ones(process_noise.SAMPLES))
-        samples_tt_s = tt_s[:, None] - elapsed_s[:, None] * process_noise.REMAINING
-        heights_km = perigee_heights_km(means).repeat(process_noise.SAMPLES)
-        rates = self.density.error_rates(samples_tt_s.ravel(), heights_km, usual_rate)
-        return rates.reshape(samples_tt_s.shape)
+            rates = rates.repeat(process_noise.SAMPLES)
+        gains: Floats = rates.reshape(-1, process_noise.SAMPLES) * spans_s
+        return gains
 
     def _follow_element_sets(self, rows: Ints, entries: list[Entry], made: Predictions) -> Bools:
         """Predict by SGP4. Its error counts as process noise, so the rough modes give it tails.
@@ -234,26 +227,5 @@ class Predictor:
         parts.covariances[rows, NOISE, :STATE_SIZE, :STATE_SIZE] = noise
         made.elapsed_s[rows] = ages_s = tt_s - figures[:, priors.EPOCH]
         given.outdated[rows] = [*map(chance_outdated, np.abs(ages_s).tolist())]
-        low: Bools = figures[:, priors.REVOLUTIONS] > _LOW_ABOVE_REV_DAY
+        low: Bools = figures[:, priors.REVOLUTIONS] > LOW_ABOVE_REV_DAY
         return low
-
-
-def _figures(estimates: Sequence[Estimate]) -> Floats:
-    """Shape (N, 7): the three levels, the chance of thrust if any, `thrusting`, and the lead."""
-    values: list[float] = []
-    for e in estimates:
-        chance = e.thrust_probability or _GUESSED_POWERED
-        values += e.noise_level, e.surface_level, e.thrust_level, chance, e.thrusting
-        values += e.lead or _NO_LEAD
-    return np.fromiter(values, np.float64, len(values)).reshape(-1, 7)
-
-
-def _chance_light(fleets: Sequence[str | None], watched_days: Floats, elapsed_s: Floats) -> Floats:
-    """That a gap shows a high object to be far lighter than we thought. A low one has its drag."""
-    debris = ~np.fromiter(map(habits.is_satellite, fleets), np.bool_, len(fleets))
-    # Most of what a catalogue lists without a name is compact.
-    suspect = np.array([fleet != "" for fleet in fleets])
-    untested = suspect * np.exp(-((watched_days * DAY_S / _TESTED_S) ** 2)) + _LIGHT_DESPITE_FIT
-    telling = np.minimum((elapsed_s / _TELLING_S) ** 2, 1.0)
-    chance: Floats = _LIGHT_SHARE * untested * telling * debris
-    return chance

@@ -13,7 +13,7 @@ import numpy as np
 
 from skyledger.astro.elements import write_cartesian, write_state_and_jacobian
 from skyledger.astro.lanes import WIDTH as PADDED
-from skyledger.astro.vectors import norm, vector_at
+from skyledger.astro.vectors import vector_at
 from skyledger.compiled import kernel, local_array
 from skyledger.estimation.filter.along_track import (
     LINEAR_SIGMA_RAD,
@@ -21,13 +21,8 @@ from skyledger.estimation.filter.along_track import (
     search_along_track,
     unwrap_longitude,
 )
-from skyledger.estimation.filter.gauss_newton import (
-    MISFIT,
-    Tangent,
-    iterate,
-    write_measured_rows,
-    write_product,
-)
+from skyledger.estimation.filter.gauss_newton import MISFIT, Tangent, iterate, write_product
+from skyledger.estimation.filter.likelihoods import fit_unknown, log_evidence_of
 from skyledger.estimation.filter.mode_priors import (
     AS_PREDICTED,
     COLUMNS,
@@ -50,9 +45,6 @@ from skyledger.estimation.filter.state import WIDTH
 from skyledger.estimation.linalg import (
     back_substitute,
     cholesky,
-    fold_padded_rows,
-    log_determinant,
-    start_from_unit_prior,
     write_posterior,
 )
 from skyledger.model.arrays import Floats, Ints
@@ -79,7 +71,6 @@ MERGED_ABOVE = 0.02
 """Less probable modes are left out of the posterior, whose covariance they would only blur."""
 _RARE = 0.02  # a mode with less weight is skipped once another has fitted well
 _HOPELESS_CHI2 = 200.0
-_UNKNOWN_POSITION, _UNKNOWN_VELOCITY = 0.4, 0.1  # sigmas, as fractions of radius and speed
 _WIDER_SEARCH = 3.0  # the track is searched again only for a mode with this many times the sigma
 
 
@@ -176,7 +167,6 @@ def _write_update(
 
     # A tracklet measures only the six elements, so they suffice for each mode's likelihood.
     closest, settled, reachable, searched_rad = 0, False, True, LINEAR_SIGMA_RAD
-    closest_near = math.nan  # the `nearness` of the closest fit, once it has been needed
     for m in range(count):
         mode, mean, factor = modes[m], means[m], modes[m, SENSOR_FACTOR]
         if m == 1 and chi2[0] > _HOPELESS_CHI2:
@@ -194,24 +184,18 @@ def _write_update(
             searched_rad = _WIDER_SEARCH * sigma_rad
             for i in range(6):
                 searched[i] = mean[i]
-            there = max(near, nearness(mean))
-        elif sigma_rad > LINEAR_SIGMA_RAD:
-            if math.isnan(closest_near) or not math.isfinite(chi2[closest]):
-                closest_near = nearness(mean)
-            there = max(near, closest_near)
-        else:
-            there = near
+        there = max(near, nearness(mean)) if sigma_rad > LINEAR_SIGMA_RAD else near
         fits.places[m, 0], fits.places[m, 1] = there, mean[LONGITUDE]
         _allow_for_curvature(work, mode, fits.places[m], centre, prior)
         cholesky(prior, lower)
         chi2[m] = iterate(centre, lower, points, systematic, factor, tangent, triangles[m], mean)
         if math.isfinite(chi2[m]):
-            evidence[m] = _log_evidence(chi2[m], triangles[m], measured, factor)
+            evidence[m] = log_evidence_of(chi2[m], triangles[m], measured, factor)
             evidence[m] += math.log(mode[WEIGHT])
         usual = mode[WEIGHT] > _RARE and mode[NEIGHBOURHOOD] == 0.0
         settled |= usual and chi2[m] < measured + 2
-        if m == closest or (chi2[m] < chi2[closest] and factor == 1.0):
-            closest, closest_near = m, math.nan
+        if chi2[m] < chi2[closest] and factor == 1.0:
+            closest = m
 
     own = _share_out(evidence, modes, False, probabilities)
     neighbour = _share_out(evidence, modes, True, shares)
@@ -233,7 +217,7 @@ def _write_update(
         for m in range(count):
             factor = modes[m, SENSOR_FACTOR]
             if m == 0 or (factor != 1.0 and not settled):
-                misfit, log_evidence, rank = _unknown(state, points, tangent, factor)
+                misfit, log_evidence, rank = fit_unknown(state, points, tangent, factor)
                 if factor == modes[best, SENSOR_FACTOR] and misfit > chi2[best]:
                     # An unknown object could have this very orbit, so it fits no worse.
                     log_evidence, misfit = log_evidence + 0.5 * (misfit - chi2[best]), chi2[best]
@@ -300,37 +284,6 @@ def _hopeless(modes: Floats, chi2: Floats, m: int) -> bool:
         if wider:
             return True
     return False
-
-
-@kernel
-def _log_evidence(chi2: float, triangle: Floats, measured: int, sensor_factor: float) -> float:
-    return -0.5 * chi2 - log_determinant(triangle) - measured * math.log(sensor_factor)
-
-
-@kernel
-def _unknown(
-    state: Floats, points: Floats, tangent: Tangent, sensor_factor: float
-) -> tuple[float, float, int]:
-    """For a state known only roughly: χ², log evidence, and how many dimensions are measured.
-
-    `tangent.equations` must be those at this state.
-    """
-    sigmas, triangle = local_array(6, PADDED), local_array(6, PADDED)
-    sigmas.fill(0.0)
-    for i in range(3):
-        sigmas[i, i] = _UNKNOWN_POSITION * norm(vector_at(state))
-        sigmas[i + 3, i + 3] = _UNKNOWN_VELOCITY * norm(vector_at(state[3:]))
-    start_from_unit_prior(triangle)
-    measured = write_measured_rows(tangent, points, sigmas, 1.0 / sensor_factor)
-    chi2 = fold_padded_rows(triangle, tangent.rows[:measured])
-    lower, left = local_array(6, 6), local_array(6, 6)
-    start_from_unit_prior(lower)
-    write_posterior(lower, triangle, left)
-    freedom = 6.0
-    for i in range(6):
-        freedom -= left[i, i]
-    rounded = int(freedom + 0.5) if freedom > 1.0 else 1
-    return chi2, _log_evidence(chi2, triangle, measured, sensor_factor), rounded
 
 
 @kernel
