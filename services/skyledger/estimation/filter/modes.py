@@ -86,7 +86,7 @@ MODE_COUNT = len(MODES)
 _WEIGHTS, _STARTS = _TABLE[:, column.WEIGHT].copy(), _TABLE[:, column.START].copy()
 
 BURNS = _TABLE[:, column.IMPULSE] * (_TABLE[:, column.NORMAL_STEP] == 0) > 0
-STEPS = _TABLE[:, column.ALONG_STEP : column.PARTS].any(axis=1)
+STEPS: Bools = _TABLE[:, column.ALONG_STEP : column.PARTS].sum(axis=1) > 0
 JUMPS = BURNS | STEPS
 """The manoeuvres whose rates each object's habits hold."""
 JUMP_SHARES = np.array([(mode.weight, mode.low_weight) for mode in MODES])[JUMPS].T
@@ -127,7 +127,7 @@ _LEAST_BURST_M_S = 0.02
 _POWERED_SHARE = np.select([_STARTS == AS_PREDICTED, _STARTS == STOPPED], [1.0, 0.5])  # of a gap
 _UNEVENNESS = np.where(_COASTING, np.minimum(_TABLE[:, column.SURFACE], 8.0), 1.0)
 
-_SILENT: Bools = (_STARTS == AS_PREDICTED) & ~_UNCHANGED & ~STEPS
+_SILENT = (_STARTS == AS_PREDICTED) & ~_UNCHANGED & ~STEPS
 _UNEVEN = (_UNEVENNESS > 1) & (_TABLE[:, column.NOISE] == 1)  # thrust is rough, and nothing else
 
 # From pairs of public catalogues 20 days to 5 years apart: the share of old element sets that need
