@@ -89,11 +89,10 @@ def _source_digest(module_name: str) -> str:
     module = sys.modules[module_name]
     names = list(vars(module).values())
     called = {value.py_func.__module__ for value in names if isinstance(value, Dispatcher)}
-    digest = hashlib.sha256(Path(str(module.__file__)).read_bytes())
-    for value in names:
-        if isinstance(value, ModuleType) and value.__name__.startswith("skyledger."):
-            digest.update(_constants(value))
-    digest.update(_constants(module))
+    # A kernel may also be called through its module's name.
+    whole = [value for value in names if isinstance(value, ModuleType)]
+    called |= {value.__name__ for value in whole if value.__name__.startswith("skyledger.")}
+    digest = hashlib.sha256(Path(str(module.__file__)).read_bytes() + _constants(module))
     for name in sorted(called - {module_name}):
         digest.update(_source_digest(name).encode())
     return digest.hexdigest()
