@@ -6,6 +6,9 @@ Times are wall times of the whole command. The sides take turns, since a machine
 their means are compared. Each version first compiles its kernels on a slice of the same survey. The
 peer runs in this interpreter, with the same libraries. Both take the survey's settings.toml, or
 else 16×16 gravity, since their default fields may differ.
+
+Virtual cores may be threads of one real core. So each round also gives every core a run of its own,
+which shows the most that any division of this work could gain on this machine.
 """
 
 import argparse
@@ -13,8 +16,8 @@ import filecmp
 import os
 import sys
 import tempfile
-import time
 from collections import defaultdict
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
@@ -22,30 +25,18 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 import numpy as np
 from surveys import reporting_steal
 
-from skyledger.compiled import in_parallel
 from tests.servers.scenario import Scenario
 
 TARGET_OVER_ONE_CORE, TARGET_OVER_PEER, TARGET_COMPILING = 1.6, 2.5, 2.0
 WARM_UP = 2000  # tracklets
-BURSTS = 300
 
 
-def machine(*_):
-    """What the other cores are worth to work that divides perfectly, in bursts like our kernels'.
-
-    A virtual core that has been idle may have to wait for its host.
-    """
-    angles, count, alone_s, shared_s = np.linspace(0, 1, 50_000), 16, 0.0, 0.0
-
-    def seconds(chunk):
-        started = time.perf_counter()
-        in_parallel(lambda a, b: [np.sin(angles) for _ in range(a, b)], count, chunk)
-        return time.perf_counter() - started
-
-    for _ in range(BURSTS):
-        alone_s, shared_s = alone_s + seconds(count), shared_s + seconds(1)
-    print(f"work that divides perfectly, in bursts: {alone_s / shared_s:.2f}× on all cores")
-    return True
+def on_every_core(scenario):
+    """The seconds for each, when every core takes a run of its own at the same time."""
+    cores = sorted(os.sched_getaffinity(0))
+    with ThreadPoolExecutor(len(cores)) as pool:
+        runs = [pool.submit(scenario.run, scenario.folder / f"core {n}", cores={n}) for n in cores]
+    return np.mean([run.result() for run in runs]) / len(cores)
 
 
 def whole_run(scenario, beginning, versions, rounds):
@@ -56,6 +47,9 @@ def whole_run(scenario, beginning, versions, rounds):
     for _ in range(rounds):
         for name, options in sides.items():
             seconds[name].append(scenario.run(out / name, **options))
+        seconds["divided perfectly"].append(on_every_core(scenario))
+    ceiling = sum(seconds["one core"]) / sum(seconds["divided perfectly"])
+    print(f"on this machine, a run divided perfectly would gain {ceiling:.2f}× over one core")
     names = [file.name for file in (out / "ours").glob("*.jsonl")]
     same, _, _ = filecmp.cmpfiles(out / "ours", out / "one core", names, shallow=False)
     print(f"the same on one core: {len(same)} of {len(names)} files")
@@ -86,7 +80,7 @@ def reaches(seconds, targets):
 
 
 def main():
-    parts = {part.__name__: part for part in (machine, whole_run, compiling)}
+    parts = {part.__name__: part for part in (whole_run, compiling)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("scenario", type=Path, nargs="?", help="by default, a simulated survey")
     parser.add_argument("--peer", type=Path, help="a checkout of another version")

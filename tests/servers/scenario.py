@@ -6,7 +6,6 @@ import os
 import shutil
 import subprocess
 import time
-from functools import partial
 
 from tests.servers.service import SKYLEDGER, settings_of
 
@@ -44,12 +43,13 @@ class Scenario:
             part for file in self.folder.glob("catalogue.*") for part in ("--catalogue", file)
         ]
         command += ["--orbits-at", self.epoch, tracklets or self.tracklets]
+        if cores:
+            command = ["taskset", "--cpu-list", ",".join(map(str, cores)), *command]
         started = time.monotonic()
         subprocess.run(
             command,
             check=True,
             stdout=subprocess.DEVNULL,
             env=os.environ | settings_of(self.folder) | environment,
-            preexec_fn=cores and partial(os.sched_setaffinity, 0, cores),
         )
         return time.monotonic() - started
