@@ -75,9 +75,11 @@ class Tail:
         )
         return [(key, number) for number, key in found]
 
-    def trim(self) -> None:
+    def trim(self) -> bool:
+        """False if nothing is left above its floor, so that it should be read again."""
         if len(self._in_order()) > 2 * _TAIL_LENGTH:
             self._raise_floor(self._ordered[-_TAIL_LENGTH][0])
+        return self._floor is None or bool(self._ordered)
 
     def _in_order(self) -> list[tuple[float, str]]:
         """As Redis has them: by number, and then by key."""
@@ -109,13 +111,15 @@ class Memory:
     def note_saved(self, changes: Changes) -> None:
         """Only what is saved may be forgotten."""
         for table, rows in changes.rows.items():
-            if rows:
+            if rows and (keys := self.rows[table].keys) is not None:
+                self.saved_sizes[table] = len(keys)
+            elif rows:
                 self.saved_sizes.pop(table, None)
         for index, numbers in changes.members.items():
             if numbers:
                 self.saved_sizes.pop(index, None)
-                if tail := self.tails.get(index):
-                    tail.trim()
+                if index in self.tails and not self.tails[index].trim():
+                    del self.tails[index]
         for table, own in self.rows.items():
             # A mirror holds the same records, so to keep them all costs little.
             own.trim(_ROWS_A_GENERATION + (len(own.keys or ()) if table.mirrored else 0))
