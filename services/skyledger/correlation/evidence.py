@@ -274,9 +274,6 @@ class Evidence:
     def entry_of(self, pair: int) -> Entry:
         return self.entries[self.pairs.object.item(pair)]
 
-    def tracklet_of(self, pair: int) -> Attributable:
-        return self.tracklets[self.pairs.tracklet.item(pair)]
-
     def tracks(self, pairs: Ints) -> list[Track]:
         """Each of these weighed pairs, as a track of one tracklet."""
         columns = self.pairs

@@ -33,9 +33,8 @@ class Seeds(Columns):
         """Whether each set contains a row of the pool that is flagged."""
         found = np.zeros(len(self), np.bool_)
         if flagged.any():
-            found[np.flatnonzero(np.append(flagged, False).take(self.members)) // MAX_MEMBERS] = (
-                True
-            )
+            places = np.flatnonzero(np.append(flagged, False).take(self.members))
+            found[places // MAX_MEMBERS] = True
         return found
 
     def memberships(self) -> tuple[Ints, Ints]:

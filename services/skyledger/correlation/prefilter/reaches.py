@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from skyledger.astro.constants import DAY_S, EARTH_RADIUS_KM, MU_KM3_S2, SOLAR_PRESSURE_N_M2
-from skyledger.astro.elements import perigee_heights_km
+from skyledger.astro.elements import perigee_heights_km, semi_major_axis_km
 from skyledger.astro.propagator import Propagator
 from skyledger.compiled import kernel, local_array
 from skyledger.estimation.element_sets import priors
@@ -76,7 +76,7 @@ def _write_terms(
         for k in range(STATE_SIZE):
             sigmas[k] = math.sqrt(covariance[row, k, k])
         n, p, q = elements[row, MOTION], elements[row, 3], elements[row, 4]
-        axis_km = (MU_KM3_S2 / (n * n)) ** (1 / 3)
+        axis_km = semi_major_axis_km(n)
         perigee_km = EARTH_RADIUS_KM + perigee_heights_km[row]
         plane = 2 * math.hypot(sigmas[3], sigmas[4]) / (1 + p * p + q * q)
         across = math.hypot(sigmas[1], sigmas[2]) + plane + sigmas[MOTION] / n
